@@ -1,0 +1,45 @@
+"""The exceptions that futuretask raises."""
+
+import concurrent.futures
+
+
+class ExecutionError(Exception):
+    """The task failed. Its own exception is the `__cause__`.
+
+    The wrapper keeps a body's `TimeoutError` or `CancelledError` from passing for the wait's.
+    """
+
+
+class CancellationError(concurrent.futures.CancelledError):
+    """The task was cancelled. This is not asyncio's error, because the waiter was not."""
+
+
+class WaitTimeoutError(TimeoutError):
+    """The wait ran out of time."""
+
+
+class RejectedExecutionError(RuntimeError):
+    """The executor did not take the task: it is shut down, full, or out of threads."""
+
+
+class DeadlockError(RuntimeError):
+    """A blocking wait without a timeout could never have ended."""
+
+
+class Interrupted(BaseException):
+    """The running task was asked to stop.
+
+    It is not an `Exception`, so that a retry loop with `except Exception` lets it through.
+    """
+
+
+# Tracebacks and pickles should show the public name.
+for _error in (
+    ExecutionError,
+    CancellationError,
+    WaitTimeoutError,
+    RejectedExecutionError,
+    DeadlockError,
+    Interrupted,
+):
+    _error.__module__ = "futuretask"

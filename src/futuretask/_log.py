@@ -1,0 +1,25 @@
+"""Reports errors that have no caller to be raised to."""
+
+import logging
+import threading
+from collections.abc import Callable
+
+logger = logging.getLogger("futuretask")
+
+
+def is_ctrl_c(error: BaseException) -> bool:
+    """Tell whether `error` may come from the keyboard, which only the main thread hears."""
+    return (
+        isinstance(error, KeyboardInterrupt)
+        and threading.current_thread() is threading.main_thread()
+    )
+
+
+def call_logged(role: str, callback: Callable[..., object], *args: object) -> None:
+    """Call a user's callback and log whatever it raises. Only Ctrl-C goes on to the caller."""
+    try:
+        callback(*args)
+    except BaseException as error:
+        logger.exception("%s %r raised", role, callback)
+        if is_ctrl_c(error):
+            raise

@@ -1,0 +1,69 @@
+"""Finds the event loop that runs on this thread, without importing trio or anyio."""
+
+import asyncio
+import weakref
+from collections.abc import Callable
+from contextvars import Context
+from sys import modules
+from typing import Any
+
+from .._stdlib import running_asyncio_loop
+
+_TEN_YEARS = 10 * 365 * 24 * 3600
+
+
+def current_loop() -> Any:
+    """Return this thread's asyncio loop or trio token, or `None` on a plain thread."""
+    # trio comes first: as a guest it runs on top of an asyncio loop, and cannot await its futures.
+    if "trio" in modules:
+        try:
+            if modules["sniffio"].thread_local.name == "trio":
+                return modules["trio"].lowlevel.current_trio_token()
+        except (AttributeError, KeyError):
+            pass  # Another thread is still importing it.
+    return running_asyncio_loop()
+
+
+def cancellation_errors() -> tuple[type[BaseException], ...]:
+    """Return the exceptions with which the loops cancel a coroutine."""
+    return asyncio.CancelledError, getattr(modules.get("trio"), "Cancelled", asyncio.CancelledError)
+
+
+def forget_async_library(context: Context) -> None:
+    """Clear the mark that `anyio.run` leaves in a context: elsewhere it would be a lie."""
+    mark = getattr(modules.get("sniffio"), "current_async_library_cvar", None)
+    if mark is not None and context.get(mark) is not None:
+        context.run(mark.set, None)
+
+
+class CloseWatch:
+    """Calls `callback` if an asyncio loop is closed before `stop()`.
+
+    A loop has no hook for that, but closing drops its timers. So a timer far in the future is
+    made the only owner of an object with a finalizer.
+    """
+
+    def __init__(self, loop: asyncio.AbstractEventLoop, callback: Callable[[], object]) -> None:
+        """Any thread may start the watch. `callback` runs at once if the loop is closed."""
+        self._timer: Callable[[], asyncio.TimerHandle | None] = lambda: None
+        canary = _Canary()
+        self._finalizer = weakref.finalize(canary, callback)
+        self._finalizer.atexit = False
+        try:
+            loop.call_soon_threadsafe(self._set_timer, loop, canary, context=Context())
+        except RuntimeError:
+            self._finalizer()
+
+    def _set_timer(self, loop: asyncio.AbstractEventLoop, canary: "_Canary") -> None:
+        if self._finalizer.alive:
+            self._timer = weakref.ref(loop.call_later(_TEN_YEARS, self.stop, canary))
+
+    def stop(self, _canary: object = None) -> None:
+        """End the watch. Call this on the loop's thread."""
+        self._finalizer.detach()
+        if (timer := self._timer()) is not None:
+            timer.cancel()
+
+
+class _Canary:
+    pass

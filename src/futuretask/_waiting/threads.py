@@ -1,0 +1,57 @@
+"""What the library knows about each thread, and the bell that a thread parks on."""
+
+from __future__ import annotations
+
+import threading
+from contextvars import ContextVar
+from typing import Any
+
+from .flag import Interruptible
+
+
+class ThreadState:
+    """One thread. Only that thread writes these fields."""
+
+    __slots__ = ("mailbox", "pool_name", "presets", "task", "ticket")
+
+    def __init__(self, pool_name: str | None = None) -> None:
+        self.pool_name = pool_name
+        #: The innermost task whose body is running here.
+        self.task: Interruptible | None = None
+        #: The context variables that a pool's initializer set here.
+        self.presets: tuple[tuple[ContextVar[Any], object], ...] = ()
+        #: A weak reference to the mailbox of the loop that last waited here.
+        self.mailbox: Any = lambda: None
+        #: The place in a bounded queue that the submit now under way has reserved.
+        self.ticket: object = None
+
+
+class _Local(threading.local):
+    def __init__(self) -> None:
+        self.here = ThreadState()
+
+
+local = _Local()
+
+
+def new_bell() -> threading.Lock:
+    """Make a bell: `acquire` parks on it until `ring`, and an earlier ring is not lost."""
+    bell = threading.Lock()
+    bell.acquire()
+    return bell
+
+
+def ring(bell: threading.Lock) -> None:
+    """Wake the thread that parks on `bell`."""
+    try:
+        bell.release()
+    except RuntimeError:
+        pass  # It has been rung already.
+
+
+def release_if_leaked(lock: threading.RLock) -> None:
+    """Release `lock` if an exception struck on the very edge of its `with` block."""
+    try:
+        lock.release()
+    except RuntimeError:
+        pass  # The usual case: this thread does not hold it.

@@ -1,0 +1,348 @@
+"""The public face of a task."""
+
+from __future__ import annotations
+
+import asyncio
+import concurrent.futures
+from collections.abc import Callable, Generator
+from contextvars import copy_context
+from functools import partial
+from types import FunctionType
+from typing import Any, ParamSpec, TypeVar, cast, overload
+
+from .._callables import ASYNC_FLAGS, require_callable, require_sync_callable
+from .._errors import CancellationError, ExecutionError, WaitTimeoutError
+from .._waiting.loops import current_loop
+from .._waiting.mailbox import current_mailbox
+from .._waiting.threads import ThreadState
+from .._waiting.timeouts import Timeout, deadline_after
+from .._waiting.waits import block, suspend
+from .._waiting.watchers import forget
+from .callbacks import make_safe
+from .core import BARRED, TaskCore
+from .mirror import AsyncioMirror, StdlibMirror
+from .outcome import (
+    CANCELLED,
+    EXCEPTIONAL,
+    INTERRUPTED,
+    NORMAL,
+    Outcome,
+    State,
+    describe,
+    outcome_of,
+)
+from .parties import Remote
+
+P = ParamSpec("P")
+R = TypeVar("R")
+T = TypeVar("T")
+
+
+class FutureTask(TaskCore[T]):
+    """A call that runs at most once, with a result that can be awaited or blocked on.
+
+    It is a `concurrent.futures.Future` and belongs to no loop: any number of threads and loops
+    may wait on it at once. Waiting never cancels it. The body runs in a copy of the context in
+    which the task was made.
+    """
+
+    __slots__ = ()
+
+    def __init__(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> None:
+        if type(fn) is not FunctionType or fn.__code__.co_flags & ASYNC_FLAGS:
+            require_sync_callable(fn)
+        self._fn = fn
+        self._args = args
+        self._kwargs = kwargs or None
+        self._context = copy_context()
+        self._home = None
+
+    @overload
+    @classmethod
+    def from_runnable(cls, fn: Callable[[], object]) -> FutureTask[None]: ...
+    @overload
+    @classmethod
+    def from_runnable(cls, fn: Callable[[], object], result: R) -> FutureTask[R]: ...
+    @classmethod
+    def from_runnable(cls, fn: Callable[[], object], result: Any = None) -> FutureTask[Any]:
+        """Make a task that runs `fn`, ignores its value and yields `result`."""
+        require_sync_callable(fn)
+        return cls(partial(run_then_return, fn, result))
+
+    @classmethod
+    def from_future(cls, future: concurrent.futures.Future[R] | asyncio.Future[R]) -> FutureTask[R]:
+        """Make a task that ends as a stdlib or asyncio future does, and cancels it if cancelled.
+
+        If the loop of an asyncio future closes first, the task is cancelled.
+        """
+        if isinstance(future, cls):
+            return cast(FutureTask[R], future)
+        task: FutureTask[Any] = cls(
+            cast(Any, object)
+        )  # The mirror's claim keeps this from running.
+        if isinstance(future, concurrent.futures.Future):
+            task._claim(mirror := StdlibMirror(task))
+            mirror.follow(future)
+        elif asyncio.isfuture(future):
+            task._claim(loop_mirror := AsyncioMirror(task, future))
+            loop_mirror.follow()
+        else:
+            raise TypeError(
+                f"from_future takes a concurrent.futures or asyncio future, not {future!r}. "
+                "For a coroutine, use asyncio.create_task first, or a LoopExecutor."
+            )
+        return task
+
+    def __call__(self) -> None:
+        """Do the same as `run`, so that a task can be a thread's target."""
+        try:
+            self.run()
+        finally:
+            del self
+
+    def __repr__(self) -> str:
+        outcome = self._outcome
+        if outcome is None:
+            detail = ", running" if self.running() else ""
+        else:
+            detail = f", {describe(outcome[1].error)}" if outcome[0] is EXCEPTIONAL else ""
+        return f"<{type(self).__name__} at {id(self):#x}: {self.state.name}{detail}>"
+
+    # State
+
+    @property
+    def state(self) -> State:
+        """Where the task stands. It is `NEW` until final, also while it runs."""
+        outcome = self._outcome
+        if outcome is None:
+            return State.NEW
+        if outcome[0] is INTERRUPTED and not (self._interrupt_delivered or self._has_stopped()):
+            return State.INTERRUPTING
+        return outcome[0]
+
+    def done(self) -> bool:
+        """Tell whether the task is final. The body of a cancelled one may still run: see `join`."""
+        return self._outcome is not None
+
+    def cancelled(self) -> bool:
+        """Tell whether the task was cancelled, or ended by an interrupt."""
+        outcome = self._outcome
+        return outcome is not None and outcome[0] >= CANCELLED
+
+    def is_done(self) -> bool:
+        """Java's name for `done`."""
+        return self.done()
+
+    def is_cancelled(self) -> bool:
+        """Java's name for `cancelled`."""
+        return self.cancelled()
+
+    def running(self) -> bool:
+        """Tell whether the body has started and the task is not yet final."""
+        runner = self._runner
+        if runner is None or runner is BARRED or self._outcome is not None:
+            return False
+        return runner.running() if isinstance(runner, Remote) else True
+
+    # Waiting
+
+    def get(self, timeout: Timeout = None) -> Any:
+        """Wait for the value: blocking on a plain thread, as a coroutine on a loop's thread.
+
+        Raises `ExecutionError` from the body's failure, `CancellationError` or
+        `WaitTimeoutError`. `get_sync` and `get_async` are the two forms, precisely typed.
+        """
+        if current_loop() is None:
+            return self.get_sync(timeout)
+        return self.get_async(timeout)
+
+    def get_sync(self, timeout: Timeout = None) -> T:
+        """Do as `get` does, but always block."""
+        outcome = self._outcome
+        if outcome is None or timeout is not None:
+            outcome = self._block(timeout)
+        if outcome[0] is NORMAL:
+            return outcome[1]  # type: ignore[no-any-return]
+        raise _wrapped(outcome)
+
+    async def get_async(self, timeout: Timeout = None) -> T:
+        """Do as `get` does, but always as a coroutine."""
+        if timeout is not None:
+            if not await suspend(self._until_final(), deadline_after(timeout)):
+                raise _too_late(timeout)
+        elif self._outcome is None:
+            # This is `suspend`, unrolled for the path that nearly every call takes.
+            mailbox = current_mailbox()
+            waiter = mailbox.new_waiter()
+            watchers = self.__dict__.setdefault("_watchers", {})
+            try:
+                watchers[waiter] = mailbox.post
+                if self._outcome is None:
+                    await mailbox.park(waiter, None)
+            finally:
+                if watchers:
+                    forget(watchers, waiter)
+        outcome = self._outcome
+        assert outcome is not None  # The table is only ever woken after the outcome is in.
+        if outcome[0] is NORMAL:
+            return outcome[1]  # type: ignore[no-any-return]
+        raise _wrapped(outcome)
+
+    def __await__(self) -> Generator[Any, None, T]:
+        """Wait for the value, and raise a failure as itself."""
+        return self._result_async().__await__()
+
+    async def _result_async(self) -> T:
+        try:
+            try:
+                return await self.get_async()
+            except ExecutionError:
+                pass  # Raising in here would make this the failure's __context__.
+            return self.result()
+        finally:
+            del self  # The failure's traceback keeps this frame.
+
+    def result(self, timeout: Timeout = None) -> T:
+        """Block for the value, and raise a failure as itself."""
+        outcome = self._outcome
+        if outcome is None or timeout is not None:
+            outcome = self._block(timeout)
+        if outcome[0] is NORMAL:
+            return outcome[1]  # type: ignore[no-any-return]
+        try:
+            raise outcome[1].read() if outcome[0] is EXCEPTIONAL else _wrapped(outcome)
+        finally:
+            del self, outcome  # The failure's traceback keeps this frame.
+
+    def exception(self, timeout: Timeout = None) -> BaseException | None:
+        """Block until the task is final, and return its failure, or `None` if it has a value."""
+        outcome = self._block(timeout)
+        if outcome[0] >= CANCELLED:
+            raise _wrapped(outcome)
+        return outcome[1].read() if outcome[0] is EXCEPTIONAL else None
+
+    def _block(self, timeout: Timeout) -> Outcome:
+        deadline = None if timeout is None else deadline_after(timeout)
+        if self._outcome is None and not block(self._until_final(), deadline):
+            raise _too_late(timeout)
+        assert self._outcome is not None
+        return self._outcome
+
+    def join(self, timeout: Timeout = None) -> Any:
+        """Wait until the task is final and its body has left or will never start.
+
+        Gives `False` if `timeout` runs out first. Blocks on a plain thread, and returns a
+        coroutine on a loop's thread.
+        """
+        return self.join_sync(timeout) if current_loop() is None else self.join_async(timeout)
+
+    def join_sync(self, timeout: Timeout = None) -> bool:
+        """Do as `join` does, but always block."""
+        return block(self._until_stopped(), deadline_after(timeout))
+
+    async def join_async(self, timeout: Timeout = None) -> bool:
+        """Do as `join` does, but always as a coroutine."""
+        return await suspend(self._until_stopped(), deadline_after(timeout))
+
+    # Stopping
+
+    def cancel(self, may_interrupt_if_running: bool | None = None) -> bool:
+        """Cancel the task: as Java does with an argument, as the stdlib does without.
+
+        `cancel(False)` and `cancel(True)` win over any task that is not final, wake its waiters
+        at once, and tell whether this call did it. `True` also interrupts a running body.
+        `cancel()` leaves a running task alone, and tells whether the task is now cancelled.
+        """
+        if may_interrupt_if_running is not None:
+            state = INTERRUPTED if may_interrupt_if_running else CANCELLED
+            return self._outcome is None and self._settle((state, None))
+        if self._outcome is None:
+            try:
+                runner = self._runner
+                if runner.recall() if isinstance(runner, Remote) else self._bar():
+                    self._settle((CANCELLED, None))
+            except BaseException:
+                if self._runner is BARRED:  # Nothing else would end it now.
+                    self._settle((CANCELLED, None))
+                raise
+        return self.cancelled()
+
+    def interrupt(self) -> bool:
+        """Interrupt the body without cancelling the task, and tell whether one was running."""
+        runner = self._runner
+        if isinstance(runner, ThreadState) or (isinstance(runner, Remote) and runner.interruptible):
+            self._get_flag().send()
+            return True
+        return False
+
+    # The rest of concurrent.futures.Future
+
+    def add_done_callback(self, fn: Callable[[FutureTask[T]], object]) -> None:
+        """Call `fn(task)` on the thread that ends the task, or at once if it is final.
+
+        Whatever `fn` raises is logged.
+        """
+        require_callable(fn)
+        token = object()
+        self.__dict__.setdefault("_callbacks", {})[token] = fn, make_safe(fn, self)
+        if self._outcome is not None:
+            self._call_back(token)
+
+    def remove_done_callback(self, fn: Callable[[FutureTask[T]], object]) -> int:
+        """Remove `fn` from the callbacks still to come, and count it. `asyncio.wait` needs this."""
+        callbacks = self._callbacks or {}
+        tokens = [token for token, entry in callbacks.copy().items() if entry[0] == fn]
+        return sum(callbacks.pop(token, None) is not None for token in tokens)
+
+    def set_running_or_notify_cancel(self) -> bool:
+        """Claim the task, to end it with `set_result` or `set_exception` in place of `run`.
+
+        Gives `False` if it was cancelled.
+        """
+        if self._claim(_ByHand()):
+            return True
+        if self._runner is BARRED:
+            self._settle((CANCELLED, None))  # Whoever barred it may not have got this far.
+        if self.cancelled():
+            return False
+        raise RuntimeError(f"{self!r} has already been started, and a task runs only once")
+
+    def set_result(self, result: T) -> None:
+        """End the task with a value. Raises `InvalidStateError` if it is final."""
+        self._set((NORMAL, result))
+
+    def set_exception(self, exception: BaseException | None) -> None:
+        """End the task with a failure. Raises `InvalidStateError` if it is final."""
+        if not isinstance(exception, BaseException):
+            raise TypeError(f"set_exception takes an exception instance, not {exception!r}")
+        self._set(outcome_of(exception))
+
+    def _set(self, outcome: Outcome) -> None:
+        end = self._leave if isinstance(self._runner, _ByHand) else self._settle
+        if not end(outcome):
+            raise concurrent.futures.InvalidStateError(f"{self!r} is already final")
+
+
+class _ByHand(Remote):
+    """The caller of `set_running_or_notify_cancel`."""
+
+
+def run_then_return(fn: Callable[[], object], result: T) -> T:
+    """Be the body of a task that was made from a runnable."""
+    fn()
+    return result
+
+
+def _wrapped(outcome: Outcome) -> Exception:
+    """Make the error that `get` raises for a task without a value."""
+    if outcome[0] is not EXCEPTIONAL:
+        how = "cancelled" if outcome[0] is CANCELLED else "cancelled by an interrupt"
+        return CancellationError(f"the task was {how}")
+    failure = outcome[1].read()
+    error = ExecutionError(f"the task raised {describe(failure)}")
+    error.__cause__ = failure
+    return error
+
+
+def _too_late(timeout: Timeout) -> WaitTimeoutError:
+    return WaitTimeoutError(f"the task was not done within the timeout of {timeout}; it goes on")

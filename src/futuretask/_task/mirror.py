@@ -1,0 +1,103 @@
+"""Makes a task follow somebody else's future."""
+
+import asyncio
+import concurrent.futures
+from typing import Any
+
+from .._stdlib import tolerate_late_failure
+from .._waiting.loops import CloseWatch
+from .core import TaskCore
+from .outcome import CANCELLED, NORMAL, Outcome, outcome_of
+from .parties import Remote
+
+
+def _outcome_in(future: concurrent.futures.Future[Any] | asyncio.Future[Any]) -> Outcome:
+    if future.cancelled():
+        return CANCELLED, None
+    error = future.exception()
+    return (NORMAL, future.result()) if error is None else outcome_of(error)
+
+
+class StdlibMirror(Remote):
+    """Follows a `concurrent.futures.Future`, which may be named after the claim is made."""
+
+    def __init__(self, task: TaskCore[Any]) -> None:
+        self._future: concurrent.futures.Future[Any] | None = None
+        # Whoever pops the task ends the claim on it: the future's end, or `let_go`.
+        self._held = {"task": task}
+
+    def follow(self, future: concurrent.futures.Future[Any]) -> None:
+        task = self._held.get("task")
+        self._future = future
+        future.add_done_callback(self._copy)
+        if task is not None and task.done():  # It was cancelled while there was no future.
+            self.recall()
+
+    def _copy(self, future: concurrent.futures.Future[Any]) -> None:
+        self.end(_outcome_in(future))
+
+    def end(self, outcome: Outcome) -> None:
+        """Give the task its outcome, unless the claim has ended before."""
+        task = self._held.pop("task", None)
+        if task is not None:
+            task._leave(outcome)
+
+    def let_go(self) -> bool:
+        future = self._future
+        task = self._held.pop("task", None)
+        if task is None:
+            return False
+        if future is not None and self.recall():
+            task._unclaim()
+            return True
+        self._held["task"] = task
+        future = self._future
+        if future is not None and future.done():  # Its callback may have found nothing to pop.
+            self._copy(future)
+        return False
+
+    def running(self) -> bool:
+        return self._future is not None and self._future.running()
+
+    def recall(self) -> bool:
+        if self._future is None:
+            return False
+        tolerate_late_failure(self._future)
+        return self._future.cancel()
+
+
+class AsyncioMirror(Remote):
+    """Follows an asyncio future or task, and touches it only on its own loop."""
+
+    def __init__(self, task: TaskCore[Any], future: asyncio.Future[Any]) -> None:
+        self._task = task
+        self._future = future
+        self._loop = self.party = future.get_loop()
+
+    def follow(self) -> None:
+        if self._future.done():
+            self._end()
+            return
+        self._watch = CloseWatch(self._loop, self._end)
+        self._on_loop(self._future.add_done_callback, self._copy)
+
+    def _copy(self, _future: object) -> None:
+        self._watch.stop()
+        self._end()
+
+    def _end(self) -> None:
+        done = self._future.done()  # If not, its loop has closed.
+        self._task._leave(_outcome_in(self._future) if done else (CANCELLED, None))
+
+    def _on_loop(self, *call: Any) -> None:
+        try:
+            self._loop.call_soon_threadsafe(*call)
+        except RuntimeError:
+            pass  # The loop has closed, and the watch ends the task.
+
+    def running(self) -> bool:
+        return False  # asyncio cancels at any time, so the stdlib's cancel() always may.
+
+    def recall(self) -> bool:
+        self._on_loop(self._future.cancel)
+        return True

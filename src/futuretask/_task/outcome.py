@@ -1,0 +1,84 @@
+"""The states of a task, and what it holds once it is final."""
+
+from enum import IntEnum
+from typing import Any, TypeAlias
+
+from .._errors import Interrupted
+from .._log import logger
+
+
+class State(IntEnum):
+    """Where a task stands. A running task is still `NEW`.
+
+    The transitions are Java's:
+
+        NEW -> COMPLETING -> NORMAL | EXCEPTIONAL
+        NEW -> CANCELLED
+        NEW -> INTERRUPTING -> INTERRUPTED
+
+    An outcome is stored in one step here, so `COMPLETING` is over before anyone can see it.
+    """
+
+    NEW = 0
+    COMPLETING = 1
+    NORMAL = 2
+    EXCEPTIONAL = 3
+    CANCELLED = 4
+    INTERRUPTING = 5
+    INTERRUPTED = 6
+
+
+# Module globals are read several times faster than members of an enum.
+NORMAL = State.NORMAL
+EXCEPTIONAL = State.EXCEPTIONAL
+CANCELLED = State.CANCELLED
+INTERRUPTED = State.INTERRUPTED
+
+Outcome: TypeAlias = tuple[State, Any]
+"""A final state with the value, the `Failure` or `None`. Each rival brings a tuple of its own."""
+
+
+class Failure:
+    """An exception that is logged when collected, unless somebody has read it."""
+
+    __slots__ = ("_traceback", "error", "unread")
+
+    def __init__(self, error: BaseException) -> None:
+        self.error = error
+        self._traceback = error.__traceback__
+        self.unread = True
+
+    def read(self) -> BaseException:
+        """Return the exception as the body left it, without the frames of earlier readers."""
+        self.unread = False
+        return BaseException.with_traceback(self.error, self._traceback)
+
+    def __del__(self) -> None:
+        if self.unread:
+            error = self.read()
+            logger.error(
+                "a task failed, and its result was never read",
+                exc_info=(type(error), error, self._traceback),
+            )
+
+
+def outcome_of(error: BaseException) -> Outcome:
+    """Return the outcome of a body that raised `error`."""
+    if isinstance(error, Interrupted):
+        return INTERRUPTED, None
+    return EXCEPTIONAL, Failure(error)
+
+
+def overlook(outcome: Outcome | None) -> None:
+    """Keep the failure in `outcome`, if there is one, out of the log."""
+    if outcome is not None and outcome[0] is EXCEPTIONAL:
+        outcome[1].unread = False
+
+
+def describe(error: BaseException) -> str:
+    """Name an exception in one line, even if its `__str__` is broken."""
+    try:
+        text = str(error)
+    except Exception:
+        text = ""
+    return f"{type(error).__name__}: {text}" if text else type(error).__name__

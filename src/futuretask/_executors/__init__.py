@@ -1,0 +1,1 @@
+"""What runs tasks: the service that all executors share, and each kind of executor."""

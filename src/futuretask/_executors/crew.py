@@ -83,7 +83,8 @@ class Crew(Roster):
     def admit(self, task: Task) -> bool:
         """Queue `task` and see that a worker comes. Give `False` if the queue is full."""
         try:
-            with self.lock:
+            self.lock.acquire()  # On the two hot paths, this takes half the time of `with`.
+            try:
                 if self.closed:
                     raise self.refusal()
                 room = self.room
@@ -97,6 +98,8 @@ class Crew(Roster):
                 if self._idle and self._idle[-1].bell.locked():
                     ring(self._idle[-1].bell)
                 recruit = self._recruit() if len(self._workers) < self.options.max_workers else None
+            finally:
+                self.lock.release()
             if recruit is not None:
                 self._launch(recruit, task)
             if late and self.withdraw(task) and self.closed:
@@ -250,7 +253,8 @@ class Crew(Roster):
         lock, backlog, idle, room = self.lock, self._backlog, self._idle, self.room
         expired = False
         while backlog is self._backlog:  # It is not in the child of a fork that a body made.
-            with lock:
+            lock.acquire()
+            try:
                 if (roll := worker.roll) is not None:
                     worker.roll = None
                     if roll[-1] is worker:
@@ -273,6 +277,8 @@ class Crew(Roster):
                     idle.append(worker)
                     if self.closed or backlog:  # A finalizer on this thread has just done that.
                         continue
+            finally:
+                lock.release()
             if task is None:
                 keep_alive = self.options.keep_alive if surplus else None
                 expired = not worker.bell.acquire(True, -1 if keep_alive is None else keep_alive)

@@ -8,7 +8,7 @@ from types import TracebackType
 from typing import Any, ParamSpec, Self, TypeVar, overload
 
 from .._callables import require_sync_callable
-from .._errors import Interrupted
+from .._errors import ExecutionError, Interrupted
 from .._task.future_task import FutureTask, run_then_return
 from .._task.streams import Stream
 from .._waiting.loops import cancellation_errors, current_loop
@@ -54,7 +54,14 @@ class ExecutorService(concurrent.futures.Executor, ABC):
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> FutureTask[T]:
         """Have `fn(*args, **kwargs)` run, and return its task."""
-        return self._start(self.new_task_for(fn, *args, **kwargs))
+        task: FutureTask[T]
+        if type(self).new_task_for is _DEFAULT_FACTORY:
+            # The same task, without packing and unpacking the arguments twice more.
+            task = _allocate(FutureTask)
+            task._bind(fn, args, kwargs)
+        else:
+            task = self.new_task_for(fn, *args, **kwargs)
+        return self._start(task)
 
     @overload
     def submit_runnable(self, fn: Callable[[], object]) -> FutureTask[None]: ...
@@ -86,7 +93,11 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         else:
             task = await self.submit_async(fn, *args, **kwargs)
         try:
-            return await task._result_async()
+            try:
+                return await task.get_async()
+            except ExecutionError:
+                pass  # Raising in here would make this the failure's __context__.
+            return task.result()
         except BaseException:
             task.cancel(True)
             raise
@@ -265,6 +276,10 @@ class ExecutorService(concurrent.futures.Executor, ABC):
             if _asks_to_stop(late_error):
                 self.shutdown_now()
             raise
+
+
+_DEFAULT_FACTORY = ExecutorService.new_task_for
+_allocate = object.__new__
 
 
 def _asks_to_stop(error: BaseException | None) -> bool:

@@ -61,10 +61,12 @@ class TaskCore(StdlibFuture[T], Interruptible):
                 here.task = self
                 if self._context or here.presets:
                     _adapt(self._context, here, outermost=outer is None)
-                if self._kwargs is None:
+                if self._kwargs is not None:
+                    outcome = NORMAL, self._context.run(self._fn, *self._args, **self._kwargs)
+                elif self._args:
                     outcome = NORMAL, self._context.run(self._fn, *self._args)
                 else:
-                    outcome = NORMAL, self._context.run(self._fn, *self._args, **self._kwargs)
+                    outcome = NORMAL, self._context.run(self._fn)
             except BaseException as error:
                 if self._runner is not here:
                     raise
@@ -146,8 +148,8 @@ class TaskCore(StdlibFuture[T], Interruptible):
 
     def _announce(self) -> None:
         """Wake the waiters, call `on_done`, then call the callbacks. Safe to repeat."""
-        if self._watchers:
-            wake_all(self._watchers)
+        if watchers := self._watchers:
+            wake_all(watchers)
         if self._shadow is not None:
             self._shadow.publish()
         if type(self).on_done is not _NO_HOOK:

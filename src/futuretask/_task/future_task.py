@@ -6,12 +6,12 @@ import asyncio
 import concurrent.futures
 from collections.abc import Callable, Generator
 from contextvars import copy_context
-from functools import partial
 from types import FunctionType
 from typing import Any, ParamSpec, TypeVar, cast, overload
 
 from .._callables import ASYNC_FLAGS, require_callable, require_sync_callable
 from .._errors import CancellationError, ExecutionError, WaitTimeoutError
+from .._stdlib import running_asyncio_loop
 from .._waiting.loops import current_loop
 from .._waiting.mailbox import current_mailbox
 from .._waiting.threads import ThreadState
@@ -49,6 +49,9 @@ class FutureTask(TaskCore[T]):
     __slots__ = ()
 
     def __init__(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> None:
+        self._bind(fn, args, kwargs)
+
+    def _bind(self, fn: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         if type(fn) is not FunctionType or fn.__code__.co_flags & ASYNC_FLAGS:
             require_sync_callable(fn)
         self._fn = fn
@@ -67,7 +70,7 @@ class FutureTask(TaskCore[T]):
     def from_runnable(cls, fn: Callable[[], object], result: Any = None) -> FutureTask[Any]:
         """Make a task that runs `fn`, ignores its value and yields `result`."""
         require_sync_callable(fn)
-        return cls(partial(run_then_return, fn, result))
+        return cast(FutureTask[Any], cast(Any, cls)(run_then_return, fn, result))
 
     @classmethod
     def from_future(cls, future: concurrent.futures.Future[R] | asyncio.Future[R]) -> FutureTask[R]:
@@ -77,9 +80,7 @@ class FutureTask(TaskCore[T]):
         """
         if isinstance(future, cls):
             return cast(FutureTask[R], future)
-        task: FutureTask[Any] = cls(
-            cast(Any, object)
-        )  # The mirror's claim keeps this from running.
+        task: FutureTask[Any] = cast(Any, cls)(object)  # The mirror's claim keeps it from running.
         if isinstance(future, concurrent.futures.Future):
             task._claim(mirror := StdlibMirror(task))
             mirror.follow(future)
@@ -152,7 +153,7 @@ class FutureTask(TaskCore[T]):
         Raises `ExecutionError` from the body's failure, `CancellationError` or
         `WaitTimeoutError`. `get_sync` and `get_async` are the two forms, precisely typed.
         """
-        if current_loop() is None:
+        if running_asyncio_loop() is None and current_loop() is None:  # The first is a shortcut.
             return self.get_sync(timeout)
         return self.get_async(timeout)
 

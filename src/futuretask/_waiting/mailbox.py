@@ -40,7 +40,7 @@ class Mailbox:
         """Have `waiter` woken on the loop. Any thread may call this."""
         self._posted.append(waiter)
         try:
-            if self._armed.acquire(False):
+            if not self._armed.locked() and self._armed.acquire(False):
                 self._request_drain()
         except BaseException:
             # Ctrl-C may have left it armed with no drain on the way. A spare drain is harmless.

@@ -55,9 +55,9 @@ Wait: TypeAlias = Callable[[Goal, Deadline], Awaitable[bool]]
 def wake_all(watchers: Watchers) -> None:
     """Wake and remove every watcher."""
     woken = watchers.copy()
-    for token, wake in woken.items():
+    for token in woken:
         # Wake before removing: if Ctrl-C lands in between, a second pass still finds the token.
-        wake(token)
+        woken[token](token)
         watchers.pop(token, None)
     if len(woken) > _SMALL_TABLE:
         _shrink(watchers)

@@ -1,0 +1,81 @@
+"""Interleaved rounds, medians and Markdown tables, for every section of the benchmark."""
+
+import asyncio
+import concurrent.futures
+import gc
+import statistics
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import aiomisc
+import anyio.to_thread
+import uvloop
+
+import futuretask
+
+WORKERS = 4
+LOOPS = {"asyncio": asyncio.new_event_loop, "uvloop": uvloop.new_event_loop}
+
+
+@dataclass
+class Effort:
+    rounds: int
+    scale: float
+
+    def of(self, count):
+        return max(1, int(count * self.scale))
+
+
+@contextmanager
+def offloaders():
+    """Give each way to call a function on 4 threads, as `call(fn, *args)` on the running loop."""
+    loop = asyncio.get_running_loop()
+    limiter = anyio.CapacityLimiter(WORKERS)
+    with (
+        concurrent.futures.ThreadPoolExecutor(WORKERS) as stdlib,
+        aiomisc.ThreadPoolExecutor(WORKERS) as misc,
+        futuretask.ThreadPoolExecutor(WORKERS) as pool,
+    ):
+        # Each is behind one lambda, so that none is charged less for the call.
+        yield {
+            "stdlib": lambda *call: loop.run_in_executor(stdlib, *call),
+            "anyio": lambda *call: anyio.to_thread.run_sync(*call, limiter=limiter),
+            "aiomisc": lambda *call: misc.submit(*call),
+            "get": lambda *call: pool.submit(*call).get(),
+            "run": lambda *call: pool.run(*call),
+        }
+
+
+def turns(contenders, rounds):
+    """Yield (counts, name, contender). One warm-up round comes first, and the order rotates."""
+    names = list(contenders)
+    for number in range(rounds + 1):
+        shift = number % len(names)
+        for name in names[shift:] + names[:shift]:
+            gc.collect()
+            yield number > 0, name, contenders[name]
+
+
+def medians(samples):
+    return {name: statistics.median(values) for name, values in samples.items()}
+
+
+def p99(values):
+    return sorted(values)[int(len(values) * 0.99)]
+
+
+def expect(actual, wanted):
+    """Check a result. Unlike `assert`, this survives `python -O`."""
+    if actual != wanted:
+        raise SystemExit("a contender gave a wrong result")
+
+
+def run_on(loop_name, coroutine):
+    with asyncio.Runner(loop_factory=LOOPS[loop_name]) as runner:
+        return runner.run(coroutine)
+
+
+def print_table(title, header, rows):
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(row), "|", flush=True)

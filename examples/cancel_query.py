@@ -1,0 +1,33 @@
+"""A timeout stops an endless SQLite query, and the only worker goes on to the next task."""
+
+import asyncio
+import sqlite3
+from contextlib import closing
+
+from futuretask import new_single_thread_executor, on_interrupt
+
+ENDLESS = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n"
+
+
+def query(sql):
+    with (
+        closing(sqlite3.connect(":memory:")) as db,
+        # SQLite forgets an interrupt unless a statement is open. This one keeps it for the query.
+        closing(db.execute("VALUES (1), (2)")),
+        on_interrupt(db.interrupt),
+    ):
+        return db.execute(sql).fetchone()[0]
+
+
+async def main():
+    async with new_single_thread_executor() as pool:
+        try:
+            async with asyncio.timeout(0.2):
+                await pool.run(query, ENDLESS)
+        except TimeoutError:
+            print("the endless query timed out")
+        print("the next query gave", await pool.run(query, "SELECT 6 * 7"))
+    print("terminated:", pool.is_terminated())
+
+
+asyncio.run(main())

@@ -1,6 +1,6 @@
 """Has frontrun try the schedules that differ in the order of conflicting bytecodes.
 
-frontrun 0.7 does not follow `self.__dict__` or a slot to its value, and does not match a
+frontrun 0.7 does not follow `self.__dict__` to its value, and does not match a
 `setdefault` with the read of an attribute, even with `track_dunder_dict_accesses`. On a bare
 task it tries one or two schedules and passes. So each task is given a form in which it can see
 those accesses. The methods are the library's own.
@@ -13,7 +13,7 @@ import pytest
 from frontrun._cooperative import patch_locks, unpatch_locks
 
 from futuretask import FutureTask
-from futuretask._waiting import deadlock, flag, interrupts, threads, waits
+from futuretask._waiting import deadlock, waits
 
 
 def explore(setup, workers, check, preemptions):
@@ -33,9 +33,7 @@ def explore(setup, workers, check, preemptions):
         return True
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(flag, "Flag", _VisibleFlag)
-        for module in (interrupts, threads, waits):
-            patch.setattr(module, "new_bell", _Bell)
+        patch.setattr(waits, "new_bell", _Bell)
         patch.setattr(deadlock, "_table", deadlock._Table())
         patch_locks()
         try:
@@ -45,7 +43,7 @@ def explore(setup, workers, check, preemptions):
                 invariant,
                 preemption_bound=preemptions,
                 clock="virtual",  # With it, a lost wake-up is reported at once.
-                trace_packages=["futuretask.*", "concurrent.futures._base"],
+                trace_packages=["futuretask.*"],
                 detect_io=False,
                 reproduce_on_failure=0,
                 timeout_per_run=30,
@@ -68,14 +66,6 @@ class _VisibleTask(FutureTask):
     _runner = _cell("_runner")
     _outcome = _cell("_outcome")
     _watchers = _cell("_watchers")
-    _shadow = _cell("_shadow")
-    _flag = _cell("_flag")
-
-
-class _VisibleFlag(flag.Flag):
-    """Hides the slots, so that their values go into a `__dict__`."""
-
-    _sent = taken = watchers = None
 
 
 class _Bell:

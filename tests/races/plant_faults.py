@@ -79,10 +79,7 @@ FAULTS = [
     Fault(
         "a waiter that gives up empties the table",
         "_waiting/watchers.py",
-        {
-            "is not None and not watchers:\n        _shrink(watchers)": "is not None:\n"
-            "        watchers.clear()"
-        },
+        {"if watchers.pop(token, None) is not None:": "if watchers.clear():"},
         "test_a_waiter_that_times_out_removes_only_itself",
     ),
     Fault(
@@ -177,50 +174,64 @@ FAULTS = [
 ]
 
 
-def plant(fault: Fault, folder: Path) -> None:
-    """Copy the package into `folder`, with `fault` in it."""
-    package = folder / "futuretask"
-    shutil.copytree(ROOT / "src/futuretask", package, ignore=shutil.ignore_patterns("__pycache__"))
+def plant(fault: Fault, package: Path) -> None:
     path = package / fault.file
     source = path.read_text(encoding="utf-8")
     for old, new in fault.edits.items():
         if source.count(old) != 1:
             raise LookupError(f"{fault.file} has {source.count(old)} of {old!r}")
         source = source.replace(old, new)
-    compile(source, fault.file, "exec")
     path.write_text(source, encoding="utf-8")
 
 
-def failures(test: str, folder: Path) -> dict[str, str]:
-    """Run `test` on the package in `folder`, and give the message of each driver that failed."""
-    report = folder / "report.xml"
-    command = [sys.executable, "-m", "pytest", "tests/races", "-k", test, f"--junitxml={report}"]
-    environment = os.environ | {"PYTHONPATH": str(folder)}
-    subprocess.run(
-        [*command, "-p", "no:cacheprovider"], cwd=ROOT, env=environment, capture_output=True
-    )
-    return {
-        case.attrib["name"].removeprefix(test): failure.attrib["message"].splitlines()[0]
-        for case in ElementTree.parse(report).iter("testcase")
-        for failure in case.iter("failure")
-    }
+def run_on_a_copy(tests: str, fault: Fault | None = None) -> dict[str, str | None]:
+    """Map each test that ran to the first line of its failure, or to `None` if it has none."""
+    with tempfile.TemporaryDirectory() as folder:
+        package, report = Path(folder, "futuretask"), Path(folder, "report.xml")
+        shutil.copytree(ROOT / "src/futuretask", package, ignore=shutil.ignore_patterns("*.pyc"))
+        if fault is not None:
+            plant(fault, package)
+        options = ["-k", tests, f"--junitxml={report}", "-p", "no:cacheprovider"]
+        run = subprocess.run(
+            [sys.executable, "-m", "pytest", "tests/races", *options],
+            cwd=ROOT,
+            env=os.environ | {"PYTHONPATH": folder},
+            capture_output=True,
+            text=True,
+        )
+        if run.returncode not in (0, 1):
+            raise LookupError(f"pytest could not run {tests}:\n{run.stdout}{run.stderr}")
+        return {
+            case.attrib["name"]: case.findtext("failure") and _headline(case.find("failure"))
+            for case in ElementTree.parse(report).iter("testcase")
+        }
+
+
+def _headline(failure: ElementTree.Element) -> str:
+    return failure.attrib["message"].splitlines()[0]
 
 
 def is_caught(fault: Fault) -> bool:
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            plant(fault, Path(folder))
-        except LookupError as error:
-            print(f"STALE     {fault.name}: {error}")
-            return False
-        found = failures(fault.test, Path(folder))
-    print(f"{'caught' if found else 'SURVIVED':9} {fault.name}")
-    for driver, message in found.items():
-        print(f"{'':9} {driver} {message}")
-    return bool(found)
+    """Tell whether every driver of the fault's test fails on it."""
+    try:
+        results = run_on_a_copy(fault.test, fault)
+    except LookupError as error:
+        print(f"STALE: {fault.name}: {error}")
+        return False
+    caught = all(results.values())
+    print(f"{'caught' if caught else 'SURVIVED'}: {fault.name}")
+    for name, failure in results.items():
+        print(f"    {name.removeprefix(fault.test)} {failure or 'passed'}")
+    return caught
+
+
+def main(part: str = "test_") -> int:
+    if any(run_on_a_copy(part).values()):
+        print("The tests fail without any fault, so a failure would show nothing.")
+        return 1
+    caught = [is_caught(fault) for fault in FAULTS if part in fault.test]
+    return 0 if caught and all(caught) else 1
 
 
 if __name__ == "__main__":
-    part = sys.argv[1] if len(sys.argv) > 1 else ""
-    caught = [is_caught(fault) for fault in FAULTS if part in fault.test]
-    sys.exit(0 if caught and all(caught) else 1)
+    sys.exit(main(*sys.argv[1:]))

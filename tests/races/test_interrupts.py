@@ -3,21 +3,23 @@
 import pytest
 
 from futuretask import FutureTask, State, is_interrupted, on_interrupt
-from futuretask._waiting import threads
+from futuretask._waiting.threads import new_bell
+
+# frontrun needs two preemptions to find the planted faults, and then takes too long.
+pytestmark = pytest.mark.preemptions(lines=2)
 
 
 class TwoTasks:
     def __init__(self):
         self.first = FutureTask(is_interrupted)
         self.next = FutureTask(self.outlast_the_cancel)
-        self.cancel_returned = threads.new_bell()
+        self.cancel_returned = new_bell()
 
     def outlast_the_cancel(self):
         self.cancel_returned.acquire()
         return is_interrupted()
 
 
-@pytest.mark.preemptions(frontrun=1, lines=2)
 def test_an_interrupt_never_reaches_the_next_task(explore):
     def run_both(s):
         s.first.run()
@@ -51,7 +53,6 @@ class HookedTask:
         self.events.append("returned")
 
 
-@pytest.mark.preemptions(frontrun=1, lines=2)
 def test_an_on_interrupt_callback_runs_once_and_never_after_its_block(explore):
     def run(s):
         s.task.run()

@@ -75,7 +75,7 @@ def check_waiter(s):
     return "came late" if s.task._watchers is None else "waited"
 
 
-@pytest.mark.preemptions(frontrun=1, lines=2)
+@pytest.mark.preemptions(frontrun=1, lines=1)
 def test_a_thread_that_starts_to_wait_is_woken(explore):
     assert explore(OneTask, [run, get], check_waiter) == {"came late", "waited"}
 

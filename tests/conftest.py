@@ -58,7 +58,7 @@ def every_thread_ends():
     before = set(threading.enumerate())
     yield
     for thread in set(threading.enumerate()) - before:
-        if not thread.daemon:
+        if thread.is_alive() and not thread.daemon:
             thread.join(GUARD)
             assert not thread.is_alive()
 

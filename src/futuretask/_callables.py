@@ -13,7 +13,7 @@ def require_callable(fn: object) -> None:
         raise TypeError(
             f"expected a callable, but this {type(fn).__name__} object is not callable. "
             "Pass the function itself and then its arguments: (fn, 1), not (fn(1))."
-            + (" An async def needs a LoopExecutor." if inspect.iscoroutine(fn) else "")
+            + (" Only a LoopExecutor runs an async def." if inspect.iscoroutine(fn) else "")
         )
 
 

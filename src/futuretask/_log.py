@@ -9,10 +9,10 @@ logger = logging.getLogger("futuretask")
 
 def is_ctrl_c(error: BaseException) -> bool:
     """Tell whether `error` may come from the keyboard, which only the main thread hears."""
-    return (
-        isinstance(error, KeyboardInterrupt)
-        and threading.current_thread() is threading.main_thread()
-    )
+    if isinstance(error, BaseExceptionGroup):
+        return any(map(is_ctrl_c, error.exceptions))
+    on_main = threading.current_thread() is threading.main_thread()
+    return on_main and isinstance(error, KeyboardInterrupt)
 
 
 def call_logged(role: str, callback: Callable[..., object], *args: object) -> None:

@@ -1,5 +1,7 @@
 """Everything that leans on private parts of the standard library."""
 
+from __future__ import annotations
+
 import asyncio
 import concurrent.futures
 import sys
@@ -22,6 +24,26 @@ def before_threads_are_joined(hook: Callable[[], None]) -> None:
 def is_held_here(lock: threading.RLock) -> bool:
     """Tell whether this thread holds `lock`."""
     return bool(lock._is_owned())  # type: ignore[attr-defined]
+
+
+def start_thread(thread: threading.Thread) -> None:
+    """Do as `thread.start()` does, but survive Ctrl-C in its wait for the new thread.
+
+    There it can leave a lock held, on which that thread and then the exit would hang, or be
+    replaced by a `RuntimeError` that looks like a failure to start.
+    """
+    lock, handling = threading.RLock(), sys.exception()
+    started = getattr(thread, "_started", None)
+    if hasattr(started, "_cond"):  # pragma: no branch
+        started._cond = threading.Condition(lock)  # type: ignore[union-attr]
+    try:
+        thread.start()
+    except BaseException as error:
+        if is_held_here(lock):
+            lock.release()
+        if isinstance(error.__context__, KeyboardInterrupt) and error.__context__ is not handling:
+            raise error.__context__ from None
+        raise
 
 
 def is_from_asyncio_wait(callback: object) -> bool:
@@ -68,7 +90,7 @@ class Shadow:
     whenever the lock is first taken or last released, and when the task ends.
     """
 
-    def __init__(self, task: "StdlibFuture[Any]") -> None:
+    def __init__(self, task: StdlibFuture[Any]) -> None:
         self._task = weakref.ref(task)
         self._lock = threading.RLock()
         self._depth = 0

@@ -116,11 +116,35 @@ async def test_results_come_before_a_late_error_of_the_input_or_the_pool(caller,
 
 
 def test_bad_input_is_refused_at_the_call(pool):
-    with pytest.raises(KeyError):
-        pool.map(int, broken_input())
     with pytest.raises(TypeError, match="buffersize"):
         pool.map(int, [], buffersize=2.0)
     with pytest.raises(ValueError, match="buffersize"):
         pool.map(int, [], buffersize=0)
     with pytest.raises(TypeError, match="not callable"):
         pool.map(None, [1])
+
+
+@pytest.mark.parametrize("ordered", [True, False])
+async def test_closing_releases_a_consumer_that_is_waiting(loop, pool, ordered):
+    results = pool.map(call, [Gate()], ordered=ordered)
+    with anyio.fail_after(GUARD):
+        async with anyio.create_task_group() as group:
+            group.start_soon(all_of, results)
+            await anyio.wait_all_tasks_blocked()
+            results.close()
+    assert ends_soon(pool)
+
+
+async def test_dropping_calls_that_were_never_made_is_logged(loop, make_pool, caplog):
+    make_pool(1, queue_capacity=0).map(call, [Gate(), int])
+    assert "never made" in caplog.text
+
+
+def test_the_calls_before_an_error_of_the_input_go_on(make_pool):
+    pool, gate, seen = make_pool(1), Gate(), []
+    gate.running_on(pool)
+    with pytest.raises(KeyError):
+        pool.map(seen.append, broken_input())
+    gate.open()
+    pool.shutdown()
+    assert seen == [1, 2, 3]

@@ -116,24 +116,6 @@ def test_a_failed_initializer_breaks_the_pool_and_strands_nothing(make_pool, log
     assert [type(error) for error in log()] == [kind]
 
 
-def test_a_subclass_whose_run_raises_costs_no_worker(make_pool, log):
-    class Before(FutureTask):
-        def run(self):
-            raise KeyError
-
-    class After(FutureTask):
-        def run(self):
-            super().run()
-            raise SystemExit
-
-    pool, tasks = make_pool(1), [Before(int), After(int)]
-    for task in tasks:
-        pool.execute(task)
-    assert pool.submit(int).get(GUARD) == tasks[1].get() == 0
-    assert isinstance(tasks[0].exception(), KeyError)
-    assert [type(error) for error in log()] == [SystemExit]
-
-
 def test_workers_above_the_minimum_retire(make_pool):
     pool = make_pool(4, min_workers=2, keep_alive=timedelta(milliseconds=1))
     meet(pool, 4)

@@ -6,7 +6,7 @@ import anyio
 import pytest
 from support import GUARD, Gate, Thing, eventually, eventually_async, in_thread, submitters_waiting
 
-from futuretask import RejectedExecutionError, State, ThreadPoolExecutor, sleep
+from futuretask import DeadlockError, RejectedExecutionError, State, ThreadPoolExecutor, sleep
 
 
 @pytest.fixture
@@ -16,7 +16,7 @@ def full(make_pool):
     def make(on_full="reject", capacity=1):
         pool = make_pool(1, queue_capacity=capacity, on_full=on_full)
         pool.gate = Gate()
-        pool.gate.running_on(pool)
+        pool.running = pool.gate.running_on(pool)
         pool.queued = [pool.submit(int) for _ in range(capacity)]
         return pool
 
@@ -157,3 +157,38 @@ async def test_waiting_for_room_calls_a_subclasses_submit_once(loop):
             await pool.submit_async(None)
         await pool.run(int)
     assert pool.submits == 7
+
+
+def test_a_callback_that_submits_is_not_stuck_behind_a_blocked_producer(full):
+    pool, inner = full("block"), []
+    producer = in_thread(pool.submit, int, 2)
+    pool.running.add_done_callback(lambda _: inner.append(pool.submit(int, 1)))
+    eventually(lambda: submitters_waiting(pool) == 1)
+    pool.gate.open()
+    assert producer.get(GUARD).get(GUARD) == 2
+    assert inner[0].get(GUARD) == 1
+
+
+def test_a_worker_that_could_never_get_a_place_is_told_even_behind_others(make_pool):
+    pool, gate = make_pool(1, queue_capacity=1, on_full="block"), Gate()
+    gate.running_on(pool)
+    nested = pool.submit(lambda: [pool.submit(int) for _ in range(2)])
+    producers = [in_thread(pool.submit, int) for _ in range(2)]
+    eventually(lambda: submitters_waiting(pool) == 2)
+    gate.open()
+    assert isinstance(nested.exception(GUARD), DeadlockError)
+    assert [producer.get(GUARD).get(GUARD) for producer in producers] == [0, 0]
+
+
+def test_collecting_an_abandoned_submitter_leaves_a_held_lock_alone(full):
+    pool = full()
+
+    async def abandon():
+        submitter = pool.submit_async(int)
+        submitter.send(None)
+        return submitter
+
+    submitter = asyncio.run(abandon())
+    with pool._roster.lock:  # The collector can run inside any section.
+        submitter.close()
+    assert submitters_waiting(pool) == 0

@@ -14,6 +14,7 @@ from futuretask import (
     ExecutorService,
     FutureTask,
     Interrupted,
+    LoopExecutor,
     RejectedExecutionError,
     State,
     ThreadPerTaskExecutor,
@@ -225,3 +226,56 @@ async def test_async_with_waits_without_blocking_the_loop(loop, service):
         task = gate.running_on(service)
         group.start_soon(open_late)
     assert task.result(0) == "opened"
+
+
+def test_a_callback_on_the_executors_thread_cannot_wait_for_its_end():
+    for make in (THREADED["pool"], THREADED["adapter"], LoopExecutor.in_thread):
+        with make() as service:
+            gate, shutdown = Gate(), FutureTask(service.shutdown)
+            gate.running_on(service).add_done_callback(lambda _, run=shutdown.run: run())
+            gate.open()
+            assert isinstance(shutdown.exception(GUARD), DeadlockError)
+
+
+@pytest.mark.parametrize("kind", ["pool", "adapter", "per_task", "direct", "loop"])
+def test_a_task_whose_run_raises_fails_and_harms_nothing(kind, log):
+    class Before(FutureTask):
+        def run(self):
+            raise KeyError
+
+    class After(FutureTask):
+        def run(self):
+            super().run()
+            raise SystemExit
+
+    tasks = [Before(int), After(int), FutureTask(int)]
+    with (THREADED | {"direct": DirectExecutor, "loop": LoopExecutor.in_thread})[kind]() as service:
+        for task in tasks:
+            service.execute(task)
+    assert isinstance(tasks[0].exception(0), KeyError) and tasks[1].get(0) == tasks[2].get(0) == 0
+    assert [type(error) for error in log()] == [SystemExit]
+
+
+@queueing
+def test_a_second_execute_that_is_rejected_does_not_undo_the_first(service):
+    gate = Gate()
+    gate.running_on(service)
+    task = service.submit(int)
+    service.shutdown(wait=False)
+    with pytest.raises(RejectedExecutionError):
+        service.execute(task)
+    gate.open()
+    assert task.get(GUARD) == 0
+
+
+async def test_a_subclasses_own_shutdown_is_called_however_the_block_ends(loop):
+    class Own(OnlyExecute):
+        def shutdown(self, wait=True):
+            calls.append(wait)
+
+    calls = []
+    with pytest.raises(KeyboardInterrupt), Own():
+        raise KeyboardInterrupt
+    async with Own():
+        pass
+    assert calls == [False, False]

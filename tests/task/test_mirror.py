@@ -67,7 +67,7 @@ async def test_a_thread_can_cancel_an_asyncio_task_and_join_its_clean_up(how):
     source = asyncio.create_task(asyncio.sleep(GUARD))
     task = FutureTask.from_future(source)
     assert await in_thread(task.cancel, *how)
-    assert await task.join() and source.cancelled()
+    assert await task.join() and source.cancelled() and source.cancelling() == 1
 
 
 @pytest.mark.parametrize("new_loop", [asyncio.new_event_loop, uvloop.new_event_loop])

@@ -82,3 +82,13 @@ def test_it_does_not_fire_when_every_other_worker_waits_on_a_running_task(make_p
     eventually(lambda: waiters_on(slow) == 2)
     gate.open()
     assert [task.get(GUARD) for task in tasks] == ["opened"] * 2
+
+
+def test_it_does_not_fire_for_a_task_that_another_pool_will_run(make_pool):
+    first, second, gate, task = make_pool(1), make_pool(1), Gate(), FutureTask(int)
+    gate.running_on(first)
+    first.execute(task)
+    waiter = second.submit(lambda: (second.execute(task), task.get())[1])
+    eventually(lambda: waiters_on(task))
+    gate.open()
+    assert waiter.get(GUARD) == 0

@@ -3,6 +3,7 @@
 import concurrent.futures
 import itertools
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,11 +15,12 @@ from .._task.future_task import FutureTask
 from .._task.mirror import StdlibMirror
 from .._task.outcome import CANCELLED, describe, outcome_of
 from .._task.streams import END, Stream
+from .._waiting.threads import local
 from .._waiting.timeouts import Timeout
 from .._waiting.waits import block
 from .._waiting.watchers import Wait
 from .options import whole_number
-from .roster import Task
+from .roster import Task, run_task
 from .service import ExecutorService
 from .tracker import Tracker
 
@@ -33,7 +35,7 @@ class ExecutorAdapter(ExecutorService):
     cross processes: there, a cancelled call that has started runs to its end.
     """
 
-    _roster: Tracker
+    _roster: "_EngineTracker"
     _execute_keeps_roster = True
 
     def __init__(self, executor: concurrent.futures.Executor) -> None:
@@ -68,7 +70,8 @@ class ExecutorAdapter(ExecutorService):
 
         def run() -> None:
             if roster.take(task):
-                task.run()
+                with roster.on_engine_thread():
+                    run_task(task)
 
         def ended(future: concurrent.futures.Future[Any]) -> None:
             if roster.take(task):  # The executor has dropped it without running it.
@@ -80,21 +83,24 @@ class ExecutorAdapter(ExecutorService):
         task.add_done_callback(lambda task: task.cancelled() and future.cancel())
 
     def _send_call(self, task: Task) -> None:
-        mirror = StdlibMirror(task)
-        if not task._claim(mirror):
-            return
+        mirror, future = _EngineMirror(task, self._roster), None
         try:
+            if not task._claim(mirror):
+                return
             # A partial, because Dask would take some keyword arguments for its own.
             future = self._send(partial(task._fn, *task._args, **(task._kwargs or {})))
-        except BaseException as error:
-            if isinstance(error, RuntimeError) or not isinstance(error, Exception):
-                task._unclaim()
-                raise
-            mirror.end(outcome_of(error))  # Dask pickles the call right here.
-        else:
             mirror.follow(future)
-            future.add_done_callback(self._fail_all_if_broken)
-            self._fail_all_if_broken()
+        except BaseException as error:
+            if future is not None:
+                mirror.follow(future)  # Ctrl-C has cut that short.
+            elif isinstance(error, Exception) and not isinstance(error, RuntimeError):
+                mirror.end(outcome_of(error))  # Dask pickles the call right here.
+                return
+            elif task._runner is mirror:
+                task._unclaim()
+            raise
+        future.add_done_callback(self._fail_all_if_broken)
+        self._fail_all_if_broken()
 
     def _fail_all_if_broken(self, _future: object = None) -> None:
         # A process pool can lose track of its calls if one is submitted while it breaks.
@@ -168,6 +174,16 @@ class _EngineTracker(Tracker):
         self.epilogue = FutureTask(self._wind_up)
         self._unstarted = {"epilogue": self.epilogue}
 
+    @contextmanager
+    def on_engine_thread(self) -> Iterator[None]:
+        """Mark this thread as one that the executor's shutdown will wait for."""
+        token = object()
+        try:
+            self._busy_threads[token] = local.here
+            yield
+        finally:
+            self._busy_threads.pop(token, None)
+
     def close(self) -> None:
         super().close()
         epilogue = self._unstarted.pop("epilogue", None)
@@ -186,3 +202,14 @@ class _EngineTracker(Tracker):
             self._engine.shutdown(wait=True)
         except Exception:
             logger.exception("the shutdown of %r failed", self._engine)
+
+
+class _EngineMirror(StdlibMirror):
+    def __init__(self, task: Task, roster: _EngineTracker) -> None:
+        super().__init__(task)
+        self._roster = roster
+
+    def _copy(self, future: concurrent.futures.Future[Any]) -> None:
+        # A cancel comes on the canceller's own thread.
+        with nullcontext() if future.cancelled() else self._roster.on_engine_thread():
+            super()._copy(future)

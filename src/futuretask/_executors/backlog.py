@@ -1,6 +1,7 @@
 """A FIFO queue of tasks from which any one can be removed in amortised O(1)."""
 
 from collections import OrderedDict, deque
+from contextlib import suppress
 from itertools import repeat, starmap, tee
 
 from .roster import Task
@@ -40,16 +41,17 @@ class Backlog:
             self._front.clear()
         return found
 
-    def drain(self) -> list[Task]:
-        """Remove and return every task, oldest first."""
-        return list(iter(self.take, None))
+    def drain(self, into: list[Task]) -> list[Task]:
+        """Move every task to `into`, oldest first. Ctrl-C leaves each in one of the two."""
+        self._index()
+        into.extend(self._front.values())
+        self._front.clear()
+        return into
 
     def _index(self) -> None:
-        # This is one call with no bytecode inside, so no signal handler can catch a task in
-        # neither place. It ends when popleft finds the deque empty.
+        # The update is one call with no bytecode inside, so no signal handler can catch a task
+        # in neither place. A handler may have emptied the deque just before it, though.
         if self._back:
-            keys, tasks = tee(starmap(self._back.popleft, repeat(())))
-            try:
+            keys, tasks = tee(starmap(self._back.popleft, repeat((), len(self._back))))
+            with suppress(IndexError):
                 self._front.update(zip(map(id, keys), tasks, strict=False))
-            except IndexError:
-                pass

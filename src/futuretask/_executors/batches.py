@@ -75,7 +75,7 @@ async def invoke_any(
                 in_time = await service._when_room(wait, start, deadline, unless) is not None
                 if in_time:
                     completions.add(unsent.popleft())
-            if not in_time and not arrival.reached():
+            if not in_time and not (completions.pending and arrival.reached()):
                 raise WaitTimeoutError(f"no task succeeded within the timeout of {timeout}")
     finally:
         completions.close()

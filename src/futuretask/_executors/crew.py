@@ -20,12 +20,12 @@ from functools import partial
 from .._errors import RejectedExecutionError
 from .._log import logger
 from .._task.outcome import describe, outcome_of
-from .._waiting.threads import ThreadState, local, new_bell, release_if_leaked, ring
+from .._waiting.threads import ThreadState, local, new_bell, release_after_ctrl_c, ring
 from .._waiting.watchers import ANYONE, Goal, wake_all
 from .backlog import Backlog
 from .options import Options
 from .room import Room
-from .roster import Roster, Task, cancel_all
+from .roster import Roster, Task, cancel_all, report_broken_run, run_task
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,13 +83,14 @@ class Crew(Roster):
     def admit(self, task: Task) -> bool:
         """Queue `task` and see that a worker comes. Give `False` if the queue is full."""
         try:
-            self.lock.acquire()  # On the two hot paths, this takes half the time of `with`.
-            try:
+            with self.lock:
                 if self.closed:
                     raise self.refusal()
                 room = self.room
                 if room and not room.let_in(behind_blocked_threads=self.options.on_full == "block"):
                     return False
+                if task._home is not None and isinstance(task._home, Crew):
+                    task._has_two_homes = True
                 task._home = self
                 self._backlog.append(task)
                 # A cancel may have come too early to find it, or a signal handler may have
@@ -98,8 +99,6 @@ class Crew(Roster):
                 if self._idle and self._idle[-1].bell.locked():
                     ring(self._idle[-1].bell)
                 recruit = self._recruit() if len(self._workers) < self.options.max_workers else None
-            finally:
-                self.lock.release()
             if recruit is not None:
                 self._launch(recruit, task)
             if late and self.withdraw(task) and self.closed:
@@ -107,9 +106,9 @@ class Crew(Roster):
             return True
         except (RejectedExecutionError, BrokenThreadPool):
             raise
-        except BaseException:
+        except BaseException as error:
             # Ctrl-C: the caller will not get the task, and others may rely on what we had begun.
-            release_if_leaked(self.lock)
+            release_after_ctrl_c(self.lock, error)
             self.withdraw(task)
             self._restaff()
             raise
@@ -121,10 +120,15 @@ class Crew(Roster):
             self._guests[token] = task
             if self.closed:
                 raise self.refusal()
-            task.run()
-        finally:
-            self._guests.pop(token, None)
-            self._signal()
+            run_task(task)
+            self._see_off(token)
+        except BaseException:  # Unlike `finally`, this survives Ctrl-C in the line above.
+            self._see_off(token)
+            raise
+
+    def _see_off(self, guest: object) -> None:
+        self._guests.pop(guest, None)
+        self._signal()
 
     def withdraw(self, task: Task) -> bool:
         """Remove `task` from the queue, and tell whether it was there."""
@@ -133,8 +137,8 @@ class Crew(Roster):
                 found = self._backlog.remove(task)
                 if found:
                     task._home = None
-        except BaseException:
-            release_if_leaked(self.lock)
+        except BaseException as error:
+            release_after_ctrl_c(self.lock, error)
             raise
         self._signal()
         return found
@@ -183,7 +187,7 @@ class Crew(Roster):
             with self.lock:
                 if worker.sponsor is not None:
                     self._strike_off(worker)
-                orphans = [] if self._workers else self._backlog.drain()
+                orphans = [] if self._workers else self._backlog.drain([])
             for task in orphans:
                 task._home = None
                 if task is not own:
@@ -241,7 +245,7 @@ class Crew(Roster):
             with self.lock:
                 self._broken_by = error
                 self.closed = True
-                orphans = self._backlog.drain()
+                orphans = self._backlog.drain([])
             self.close()
             for task in orphans:
                 task._settle(outcome_of(self.refusal()))
@@ -253,7 +257,7 @@ class Crew(Roster):
         lock, backlog, idle, room = self.lock, self._backlog, self._idle, self.room
         expired = False
         while backlog is self._backlog:  # It is not in the child of a fork that a body made.
-            lock.acquire()
+            lock.acquire()  # This takes half the time of `with`, and no Ctrl-C comes to a worker.
             try:
                 if (roll := worker.roll) is not None:
                     worker.roll = None
@@ -288,9 +292,8 @@ class Crew(Roster):
                 _interrupt_once(task)
             try:
                 task.run()
-            except BaseException as error:  # A subclass has overridden it.
-                if not task._settle(outcome_of(error)):
-                    logger.exception("the run() of %r raised", task)
+            except BaseException as error:
+                report_broken_run(task, error)
             task = worker.current = None
             if room is not None and room.lines:
                 room.wake()
@@ -305,21 +308,26 @@ class Crew(Roster):
         self._signal()
 
     def stop(self, *, cancel: bool, interrupt: bool) -> list[Task]:
-        with self.lock:
-            unstarted = self._backlog.drain()
-            self._interrupting = self._interrupting or interrupt
-            running = [*self._bodies(), *self._guests.copy().values()] if interrupt else []
-        unstarted = [task for task in unstarted if task._runner is None]
+        unstarted: list[Task] = []
         try:
-            for task in unstarted:
-                task._home = None
+            with self.lock:
+                self._backlog.drain(unstarted)
+                self._interrupting = self._interrupting or interrupt
+                running = [*self._bodies(), *self._guests.copy().values()] if interrupt else []
             for task in running:
                 task._get_flag().send()  # Not interrupt(): the body may be about to start.
+            unstarted = [task for task in unstarted if task._runner is None]
+            for task in unstarted:
+                task._home = None
             self._signal()
-        finally:
             if cancel:
                 cancel_all(unstarted, False)
-        return unstarted
+            return unstarted
+        except BaseException as error:  # Ctrl-C: the caller will never get the list.
+            release_after_ctrl_c(self.lock, error)
+            cancel_all(unstarted, False)
+            self._signal()
+            raise
 
     def prepare_to_block(self) -> None:
         super().prepare_to_block()
@@ -364,7 +372,7 @@ class Crew(Roster):
             return PoolStats(workers, active, queued, self._taken - active, self._rejected)
 
     def reset_in_child(self) -> None:
-        tasks = [*self._backlog.drain(), *self._bodies(), *self._guests.values()]
+        tasks = [*self._backlog.drain([]), *self._bodies(), *self._guests.values()]
         self._clear()
         self._open_room()
         for task in tasks:

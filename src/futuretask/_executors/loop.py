@@ -22,7 +22,7 @@ from .._waiting.loops import CloseWatch, cancellation_errors, current_loop, forg
 from .._waiting.timeouts import Timeout
 from .._waiting.waits import block, suspend
 from .._waiting.watchers import ANYONE, Goal, Watchers, wake_all
-from .roster import Task, cancel_all
+from .roster import Task, cancel_all, run_task
 from .service import ExecutorService
 from .tracker import Tracker
 
@@ -73,9 +73,9 @@ class LoopExecutor(ExecutorService):
         ready: FutureTask[None] = FutureTask(lambda: None)
 
         async def serve() -> None:
-            async with executor:
-                ready.run()
-                await suspend(roster.until_idle(), None)
+            await executor._open_group()
+            ready.run()
+            await executor._wait_for_group()
 
         main = FutureTask(
             lambda: anyio.run(serve, backend=backend, backend_options=backend_options)
@@ -101,18 +101,8 @@ class LoopExecutor(ExecutorService):
         return self
 
     async def __aenter__(self) -> Self:
-        import anyio
-
-        if self._group is not None:
-            if self._roster.epilogue is not None:
-                return self  # It has its own thread.
-            raise RuntimeError("this LoopExecutor has been entered before. Make a new one.")
-        loop = self._roster.party = current_loop()
-        group = await anyio.create_task_group().__aenter__()
-        group.start_soon(self._dispatch)
-        if isinstance(loop, asyncio.AbstractEventLoop):
-            self._close_watch = CloseWatch(loop, partial(_abandon, self._roster))
-        self._group = group
+        if self._roster.epilogue is None:  # Otherwise it has a loop of its own.
+            await self._open_group()
         return self
 
     async def __aexit__(
@@ -122,16 +112,29 @@ class LoopExecutor(ExecutorService):
         exc_tb: TracebackType | None,
     ) -> None:
         """Shut down and wait. If cancelled, cancel the coroutines and wait for their clean-up."""
-        if current_loop() is not self._roster.party:  # It has its own thread.
+        try:
             await super().__aexit__(exc_type, exc_val, exc_tb)
-            return
+        finally:
+            if self._roster.epilogue is None:
+                await self._wait_for_group()
+
+    async def _open_group(self) -> None:
+        import anyio
+
+        if self._group is not None:
+            raise RuntimeError("this LoopExecutor has been entered before. Make a new one.")
+        loop = self._roster.party = current_loop()
+        group = await anyio.create_task_group().__aenter__()
+        group.start_soon(self._dispatch)
+        if isinstance(loop, asyncio.AbstractEventLoop):
+            self._close_watch = CloseWatch(loop, partial(_abandon, self._roster))
+        self._group = group
+
+    async def _wait_for_group(self) -> None:
         assert self._group is not None
         try:
-            try:
-                await super().__aexit__(exc_type, exc_val, exc_tb)
-            finally:
-                # The group is not told of the block's error, which it would wrap in a group.
-                await self._group.__aexit__(None, None, None)
+            # The group is not told of the block's error, which it would wrap in a group.
+            await self._group.__aexit__(None, None, None)
         finally:
             _abandon(self._roster)
             if self._close_watch is not None:
@@ -199,7 +202,7 @@ class LoopExecutor(ExecutorService):
         if not self._roster.take(task):
             return
         if not isinstance(task._fn, _LoopCall):
-            task.run()
+            run_task(task)
             return
         if not task._claim(_OnLoop(self._roster.party)):
             return

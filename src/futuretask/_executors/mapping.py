@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from .._errors import WaitTimeoutError
+from .._log import logger
 from .._task.completions import Completions
 from .._task.streams import END, Stream
 from .._waiting.loops import current_loop
@@ -67,8 +68,10 @@ class Mapping(Stream[T]):
             # Like the stdlib, start the work now. On a loop's thread, what does not fit must wait
             # for the iteration.
             drive(self._fill(blocking, deadline if current_loop() is None else ALREADY, False))
-        except BaseException:
-            self.close()
+        except BaseException as error:
+            if not isinstance(error, Exception):  # After bad input, the stdlib's calls go on too.
+                self.close()
+            self._end_input()
             raise
 
     async def _fill(self, wait: Wait, deadline: Deadline, until_result: bool) -> None:
@@ -105,9 +108,8 @@ class Mapping(Stream[T]):
                 if await wait(tasks.until_arrival(), self._deadline):
                     continue
             elif self._submits is None:
-                error, self._input_error = self._input_error, None
-                if error is not None:
-                    raise error
+                if self._input_error is not None:
+                    raise self._input_error
                 return END  # type: ignore[no-any-return]
             raise WaitTimeoutError("map did not get the next result within its timeout")
         try:
@@ -128,3 +130,8 @@ class Mapping(Stream[T]):
         # As in the stdlib, a map that is never iterated still makes its calls.
         if self._started:
             self.close()
+        elif self._held_back is not None:
+            logger.error(
+                "a map was dropped without being iterated, and the calls that had found no room "
+                "in the queue were never made. Iterate it, or close() it."
+            )

@@ -4,20 +4,18 @@ import concurrent.futures
 import weakref
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 from .._errors import RejectedExecutionError
 from .._stdlib import is_held_here
 from .._task.future_task import FutureTask
 from .._waiting.loops import current_loop
+from .._waiting.threads import release_after_ctrl_c
 from .._waiting.timeouts import Timeout
 from .._waiting.waits import blocking, drive
 from .crew import Crew, PoolStats
 from .options import OnFull, Options
 from .service import ExecutorService
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 
 class ThreadPoolExecutor(ExecutorService, concurrent.futures.ThreadPoolExecutor):
@@ -62,13 +60,17 @@ class ThreadPoolExecutor(ExecutorService, concurrent.futures.ThreadPoolExecutor)
         self._max_workers = options.max_workers  # Dask reads this.
         self._roster = Crew(options)
         # The workers of a pool that was dropped finish its tasks and stop.
-        weakref.finalize(self, self._roster.close).atexit = False
+        weakref.finalize(self, _close, weakref.ref(self._roster)).atexit = False
 
     def execute(self, command: Callable[[], object]) -> None:
         """Run `command` on a worker. A `FutureTask` is run as itself."""
         task = command if isinstance(command, FutureTask) else FutureTask(command)
         if not self._roster.admit(task):
-            self._overflow(task)
+            try:
+                self._overflow(task)
+            except BaseException as error:
+                release_after_ctrl_c(self._roster.lock, error)
+                raise
 
     def _overflow(self, task: FutureTask[Any]) -> None:
         crew = self._roster
@@ -82,7 +84,8 @@ class ThreadPoolExecutor(ExecutorService, concurrent.futures.ThreadPoolExecutor)
             return
         else:
             assert crew.room is not None
-            drive(crew.room.enter(blocking, partial(crew.admit, task), None))
+            while not drive(crew.room.enter(blocking, partial(crew.admit, task), None)):
+                pass  # A submit from a signal handler has used up the reserved place.
             return
         crew.count_rejection()
         raise RejectedExecutionError(
@@ -93,6 +96,12 @@ class ThreadPoolExecutor(ExecutorService, concurrent.futures.ThreadPoolExecutor)
     def stats(self) -> PoolStats:
         """Return the pool's counts at this moment."""
         return self._roster.stats()
+
+
+def _close(reference: weakref.ref[Crew]) -> None:
+    # The reference is weak because a crew's initializer may lead back to its pool.
+    if (crew := reference()) is not None:
+        crew.close()
 
 
 def new_single_thread_executor() -> ThreadPoolExecutor:

@@ -9,7 +9,7 @@ from functools import partial
 from typing import TypeVar
 
 from .._waiting.loops import current_loop
-from .._waiting.threads import local, release_if_leaked
+from .._waiting.threads import local, release_after_ctrl_c
 from .._waiting.timeouts import Deadline
 from .._waiting.waits import blocking
 from .._waiting.watchers import ANYONE, Goal, Wait, Watchers, wake_all
@@ -63,6 +63,12 @@ class Room:
         ticket = _Ticket(None if wait is blocking else current_loop())
         result = None
         try:
+            if wait is blocking:
+                if outer is not None or here in self._workers():
+                    # Those ahead may be waiting for this very thread: it is a worker, or a signal
+                    # handler has cut into a wait of its own. It gets a line to itself.
+                    ticket.group = object()
+                here.ticket = ticket
             while not self._reserve_or_line_up(ticket):
                 goal = Goal((ticket.watchers,), partial(self._is_turn_of, ticket), self._needs)
                 if not await wait(goal if unless is None else goal | unless, deadline):
@@ -72,14 +78,13 @@ class Room:
             else:
                 here.ticket = ticket
                 result = submit()
-                here.ticket = outer
             self._leave(ticket)
-        except BaseException:
-            release_if_leaked(self._lock)
+            here.ticket = outer
+        except BaseException as error:
+            release_after_ctrl_c(self._lock, error)
+            self._leave(ticket)
             if here.ticket is ticket:
                 here.ticket = outer
-            self._leave(ticket)
-            self.wake()  # Ctrl-C may have cut short the first try at this.
             raise
         return result
 
@@ -108,15 +113,13 @@ class Room:
 
     def _leave(self, ticket: _Ticket) -> None:
         with self._lock:
-            pass_on = ticket in self._reserved
             self._reserved.discard(ticket)
             line = self.lines.get(ticket.group)
             if line is not None:
-                pass_on = pass_on or ticket in line
                 line.pop(ticket, None)
                 if not line:
                     del self.lines[ticket.group]
-        if pass_on:
+        if self.lines:
             self.wake()
 
     def _needs(self) -> Iterable[object]:

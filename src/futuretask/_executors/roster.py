@@ -10,13 +10,16 @@ import os
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from contextvars import Context
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from .._errors import DeadlockError, RejectedExecutionError
-from .._stdlib import before_threads_are_joined, is_held_here
+from .._log import is_ctrl_c, logger
+from .._stdlib import before_threads_are_joined, is_held_here, start_thread
 from .._task.future_task import FutureTask
+from .._task.outcome import outcome_of
+from .._waiting.threads import ThreadState, local
 from .._waiting.waits import block
 from .._waiting.watchers import Goal, Watchers, wake_all
 from .room import Room
@@ -52,6 +55,8 @@ class Roster:
         self.closes_at_exit = closes_at_exit
         self.delays_exit = delays_exit
         self._watchers: Watchers = {}
+        #: Threads that are in the middle of a step that termination needs.
+        self._busy_threads: dict[object, ThreadState] = {}
         self._threads = _WeakBag[threading.Thread]()
         _rosters.add(self)
         if closes_at_exit and _exiting:  # After the line above, or the exit could miss us.
@@ -79,10 +84,11 @@ class Roster:
 
     def prepare_to_block(self) -> None:
         """Make sure that this thread is not in the way of the end that it will wait for."""
-        if is_held_here(self.lock):
+        if is_held_here(self.lock) or local.here in self._busy_threads.copy().values():
             raise DeadlockError(
-                "a signal handler or finalizer cannot wait for an executor whose own code it has "
-                "interrupted. Call shutdown(wait=False) or shutdown_now() there."
+                "the executor cannot end until this thread goes on, so a task, callback, signal "
+                "handler or finalizer cannot wait for that here. Call shutdown(wait=False) or "
+                "shutdown_now() instead."
             )
 
     def refusal(self) -> RuntimeError:
@@ -95,13 +101,40 @@ class Roster:
         daemon = not self.delays_exit and self.closes_at_exit
         thread = threading.Thread(target=Context().run, args=(target,), name=name, daemon=daemon)
         self._threads.add(thread)
-        thread.start()
+        start_thread(thread)
 
     def join_threads(self) -> None:
         """Wait for the last few steps of the threads of a terminated roster."""
         for thread in self._threads.members():
             if thread.is_alive() and thread is not threading.current_thread():
                 thread.join()
+
+
+def run_task(task: Task) -> None:
+    """Call `task.run()` for an executor. Only Ctrl-C gets out."""
+    detached = _run_detached(task)
+    next(detached)
+    detached.close()
+
+
+def _run_detached(task: Task) -> Generator[None]:
+    # A failure's traceback leads to every frame that called the body, and those hold the task.
+    # A generator's frame has no caller once it is suspended, which cuts that cycle.
+    try:
+        task.run()
+    except BaseException as error:
+        report_broken_run(task, error)
+    finally:
+        del task
+    yield
+
+
+def report_broken_run(task: Task, error: BaseException) -> None:
+    """Deal with an error that came out of `run()`, which a subclass may have overridden."""
+    if is_ctrl_c(error):
+        raise error
+    if not task._settle(outcome_of(error)):
+        logger.error("the run() of %r raised", task, exc_info=error)
 
 
 def cancel_all(tasks: Iterable[Task], interrupt: bool) -> None:
@@ -142,10 +175,17 @@ def _finish_at_exit() -> None:
 
 
 def _before_fork() -> None:
+    """Take every roster's lock, so that the child finds no task between two places."""
+    locks = [roster.lock for roster in _rosters.members()]
     held = _held_for_fork.locks = []
-    for roster in _rosters.members():
-        roster.lock.acquire()
-        held.append(roster.lock)
+    # Wait for one only while holding none: a finalizer under one lock may want another.
+    while len(held) < len(locks):
+        if locks[len(held)].acquire(blocking=not held):
+            held.append(locks[len(held)])
+        else:
+            locks.insert(0, locks.pop(len(held)))
+            while held:
+                held.pop().release()
 
 
 def _after_fork_in_parent() -> None:
@@ -158,6 +198,7 @@ def _after_fork_in_child() -> None:
     _exiting.clear()
     for roster in _rosters.members():
         roster.lock = threading.RLock()
+        roster._busy_threads.clear()
         roster.reset_in_child()
 
 

@@ -1,6 +1,7 @@
 """What every executor offers, built on `execute`."""
 
 import concurrent.futures
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -24,21 +25,20 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class _TrackerOnFirstUse:
-    """Gives a roster to a subclass that never calls `__init__`."""
-
-    def __get__(self, service: object, owner: object) -> Any:
-        return self if service is None else vars(service).setdefault("_roster", Tracker())
-
-
 class ExecutorService(concurrent.futures.Executor, ABC):
     """The base of all executors. A subclass writes `execute`, and gets the rest.
 
     The lifecycle of such a subclass covers the tasks that came through this class's methods.
     """
 
-    _roster: Roster = _TrackerOnFirstUse()  # type: ignore[assignment]
+    _roster: Roster
+    #: If so, `execute` itself enters each task in the roster.
     _execute_keeps_roster = False
+
+    def __new__(cls, /, *args: Any, **kwargs: Any) -> Self:
+        self = super().__new__(cls)
+        self._roster = Tracker()  # Here, since a subclass need not call `__init__`.
+        return self
 
     @abstractmethod
     def execute(self, command: Callable[[], object]) -> None:
@@ -193,6 +193,8 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         `cancel_futures` cancels those that have not started.
         """
         roster = self._roster
+        if roster.closed and sys.is_finalizing():
+            return  # From a late `__del__`: daemon workers are frozen, and would never end.
         roster.close()
         if cancel_futures:
             roster.stop(cancel=True, interrupt=False)
@@ -262,11 +264,11 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         await self._exit(suspend, exc_val)
 
     async def _exit(self, wait: Wait, error: BaseException | None) -> None:
-        if _asks_to_stop(error):
-            self.shutdown_now()
-            return
         try:
-            if wait is blocking:
+            if _asks_to_stop(error):
+                self.shutdown_now()
+                self.shutdown(wait=False)  # A subclass may stop threads of its own there.
+            elif wait is blocking:
                 self.shutdown(wait=True)
             else:
                 self.shutdown(wait=False)

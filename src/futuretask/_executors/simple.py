@@ -1,11 +1,11 @@
 """The two executors that have no queue."""
 
-import operator
 from collections.abc import Callable
+from functools import partial
 
 from .._task.future_task import FutureTask
 from .crew import no_thread
-from .roster import Task
+from .roster import Task, run_task
 from .service import ExecutorService
 from .tracker import Tracker
 
@@ -16,13 +16,13 @@ class DirectExecutor(ExecutorService):
     _roster: Tracker
     _execute_keeps_roster = True
 
+    def __init__(self) -> None:
+        """Take no arguments."""
+
     def execute(self, command: Callable[[], object]) -> None:
         """Run `command` now. A `FutureTask` is run as itself."""
         task = command if isinstance(command, FutureTask) else FutureTask(command)
-        try:
-            self._roster.accept(task, operator.call, queued=False)
-        finally:
-            del task, command  # A failure's traceback keeps this frame.
+        self._roster.accept(task, run_task, queued=False)
 
 
 class ThreadPerTaskExecutor(ExecutorService):
@@ -40,8 +40,7 @@ class ThreadPerTaskExecutor(ExecutorService):
         self._roster.accept(task, self._launch, queued=False)
 
     def _launch(self, task: Task) -> None:
-        box = [task]  # The thread's first frames outlive it in a failure's traceback.
         try:
-            self._roster.start_thread("ThreadPerTaskExecutor", lambda: box.pop().run())
+            self._roster.start_thread("ThreadPerTaskExecutor", partial(run_task, task))
         except (RuntimeError, MemoryError) as cause:
             raise no_thread(cause) from cause

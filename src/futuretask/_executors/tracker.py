@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from .._task.parties import Remote
-from .._waiting.threads import local, release_if_leaked
+from .._waiting.threads import local, release_after_ctrl_c
 from .._waiting.watchers import ANYONE, Goal, forget, wake_all
 from .roster import Roster, Task
 
@@ -26,23 +26,32 @@ class Tracker(Roster):
 
     def accept(self, task: Task, hand_over: Callable[[Task], object], *, queued: bool) -> None:
         """Record `task` and call `hand_over` with it, or raise and keep no record."""
+        is_new, recorded = id(task) not in self._open, False
         try:
             with self.lock:
                 if self.closed:
                     raise self.refusal()
                 task._home = self
+                self._busy_threads[id(task)] = local.here
                 if queued:
                     self._queued[id(task)] = task
                 self._open[id(task)] = task
                 if self.closed and not task.done():  # A signal handler has closed it just now.
                     raise self.refusal()
             self._watch(task)
+            recorded = True
             hand_over(task)
-        except BaseException:
-            release_if_leaked(self.lock)
-            if task._runner is None:
+            self._busy_threads.pop(id(task), None)
+        except BaseException as error:
+            self._busy_threads.pop(id(task), None)
+            release_after_ctrl_c(self.lock, error)
+            if not isinstance(error, Exception):
+                task.cancel()  # After Ctrl-C, a thread may or may not be on its way to run it.
+            elif recorded and self.closed and id(task) not in self._open:
+                return  # It was accepted, and `stop` has taken it back since.
+            if is_new and task._runner is None:
                 self._discard(task)
-            else:
+            elif id(task) in self._open:
                 self._watch(task)
             raise
 
@@ -68,6 +77,7 @@ class Tracker(Roster):
             task._home = None
         self._queued.pop(id(task), None)
         self._open.pop(id(task), None)
+        self._busy_threads.pop(id(task), None)
         if self.is_idle():
             wake_all(self._watchers)
 
@@ -87,29 +97,30 @@ class Tracker(Roster):
 
     def _hand_back(self, task: Task) -> bool:
         runner = task._runner
-        free = runner.let_go() if isinstance(runner, Remote) else runner is None and self.take(task)
-        if free:
-            self._discard(task)
-        return free
+        if runner is not None and not isinstance(runner, Remote):
+            return False
+        if not self.take(task) or (runner is not None and not runner.let_go()):
+            return False
+        self._discard(task)
+        return True
 
     def is_idle(self) -> bool:
         """Tell whether the roster is closed and every task has stopped."""
         return self.closed and not self._open
 
     def until_idle(self) -> Goal:
-        return Goal((self._watchers,), self.is_idle, partial(self._needs, local.here))
+        return Goal((self._watchers,), self.is_idle, lambda: (ANYONE,))
 
     def is_terminated(self) -> bool:
         return self.is_idle() and (self.epilogue is None or self.epilogue.done())
 
     def until_terminated(self) -> Goal:
-        goal = self.until_idle()
-        tables = goal.tables + (() if self.epilogue is None else (self.epilogue._get_watchers(),))
-        return Goal(tables, self.is_terminated, goal.needs)
+        tables = () if self.epilogue is None else (self.epilogue._get_watchers(),)
+        return Goal((self._watchers, *tables), self.is_terminated, partial(self._needs, local.here))
 
     def _needs(self, waiter: object) -> Iterable[object]:
         # The end needs every task, so any one that is stuck proves the wait hopeless.
-        tasks = self.open_tasks()
+        tasks = self.open_tasks() + ([] if self.epilogue is None else [self.epilogue])
         if any(task._runner is waiter for task in tasks):
             return (waiter,)
         return tasks[0]._needs() if tasks else (ANYONE,)

@@ -11,7 +11,7 @@ F = TypeVar("F")
 
 
 class Completions(Generic[F]):
-    """Any thread may finish a future; one consumer at a time adds, takes and closes."""
+    """Any thread may finish, take or close. Each future is handed over once."""
 
     def __init__(self) -> None:
         #: The futures not yet taken, each under a token that is also its watcher's.
@@ -35,28 +35,37 @@ class Completions(Generic[F]):
 
     def take(self) -> F | None:
         """Return the next finished future, or `None` if there is none just now."""
-        while self._finished:
-            token = self._finished.popleft()
-            if token in self.pending:  # A token may arrive twice.
-                return self._remove(token)
-        return None
+        try:
+            # A token may arrive twice.
+            while (future := self._remove(self._finished.popleft())) is None:
+                pass
+        except IndexError:
+            return None
+        return future
 
     def close(self) -> list[F]:
         """Stop watching, and return the futures that were not taken."""
-        return [self._remove(token) for token in list(self.pending)]
+        return [f for token in self.pending.copy() if (f := self._remove(token)) is not None]
 
-    def _remove(self, token: object) -> F:
-        future = self.pending.pop(token)
+    def _remove(self, token: object) -> F | None:
+        future = self.pending.pop(token, None)
         if isinstance(future, TaskCore):
             forget(future._get_watchers(), token)
+        if not self.pending:
+            wake_all(self._watchers)  # Nothing more will arrive for another consumer.
         return future
 
     def until_arrival(self) -> Goal:
-        return Goal((self._watchers,), self._finished.__len__, self._needs)
+        """Make the goal of having a future to take, or none to wait for."""
+        return Goal((self._watchers,), lambda: self._finished or not self.pending, self._needs)
 
     def _needs(self) -> Iterator[object]:
-        # The consumer is parked while this runs, so `pending` stands still.
-        for future in self.pending.values():
-            # A final task may be on its way here in the hands of any thread.
-            known = isinstance(future, TaskCore) and not future._is_final()
-            yield from future._needs() if known else (ANYONE,)  # type: ignore[attr-defined]
+        try:
+            # No copy: the search mostly stops at the first.
+            for future in self.pending.values():
+                if isinstance(future, TaskCore) and not future._is_final():
+                    yield from future._needs()
+                else:
+                    yield ANYONE  # Foreign, or on its way here in the hands of any thread.
+        except RuntimeError:  # Another consumer is at work.
+            yield ANYONE

@@ -44,6 +44,7 @@ class TaskCore(StdlibFuture[T], Interruptible):
     _runner: object = None
     _outcome: Outcome | None = None
     _interrupt_delivered = False
+    _has_two_homes = False
     _watchers: Watchers | None = None
     _callbacks: dict[object, tuple[object, Callable[[Any], object]]] | None = None
 
@@ -68,18 +69,18 @@ class TaskCore(StdlibFuture[T], Interruptible):
                 else:
                     outcome = NORMAL, self._context.run(self._fn)
             except BaseException as error:
-                if self._runner is not here:
+                if is_ctrl_c(error) or self._runner is not here:
                     raise
                 outcome = outcome_of(error)
-                if is_ctrl_c(error):
-                    overlook(outcome)
-                    raise
             here.task = outer
             self._leave(outcome)
-        except BaseException:
+        except BaseException as error:
+            # Ctrl-C, in the body or in the steps above. It must not leave a waiter behind.
             here.task = outer
+            if outcome is None and self._runner is here:
+                overlook(outcome := outcome_of(error))
             if outcome is not None:
-                self._leave(outcome)  # Ctrl-C must not leave a waiter behind.
+                self._leave(outcome)
             raise
         finally:
             # A failure's traceback keeps this frame, which must not lead back to the task.
@@ -210,7 +211,9 @@ class TaskCore(StdlibFuture[T], Interruptible):
             return (runner,)
         if isinstance(runner, Remote):
             return (runner.party,)
-        return home.starters() if runner is None and home is not None else (ANYONE,)
+        if runner is None and home is not None and not self._has_two_homes:
+            return home.starters()
+        return (ANYONE,)
 
 
 _NO_HOOK = TaskCore.on_done

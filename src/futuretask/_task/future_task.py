@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import concurrent.futures
+import sys
 from collections.abc import Callable, Generator
 from contextvars import copy_context
 from types import FunctionType
@@ -11,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar, cast, overload
 
 from .._callables import ASYNC_FLAGS, require_callable, require_sync_callable
 from .._errors import CancellationError, ExecutionError, WaitTimeoutError
+from .._log import call_logged
 from .._stdlib import running_asyncio_loop
 from .._waiting.loops import current_loop
 from .._waiting.mailbox import current_mailbox
@@ -37,6 +39,10 @@ P = ParamSpec("P")
 R = TypeVar("R")
 T = TypeVar("T")
 
+# Python 3.11 may run finalizers, and so switch threads, while it makes an instance's __dict__.
+# Two threads that get there at once corrupt it, so it is made before the task is shared.
+_DICT_IS_MADE_UNSAFELY = sys.version_info < (3, 12)
+
 
 class FutureTask(TaskCore[T]):
     """A call that runs at most once, with a result that can be awaited or blocked on.
@@ -59,6 +65,8 @@ class FutureTask(TaskCore[T]):
         self._kwargs = kwargs or None
         self._context = copy_context()
         self._home = None
+        if _DICT_IS_MADE_UNSAFELY:
+            self.__dict__  # noqa: B018
 
     @overload
     @classmethod
@@ -284,9 +292,12 @@ class FutureTask(TaskCore[T]):
         Whatever `fn` raises is logged.
         """
         require_callable(fn)
+        if self._outcome is not None:
+            call_logged("the done-callback", make_safe(fn, self), self)
+            return
         token = object()
         self.__dict__.setdefault("_callbacks", {})[token] = fn, make_safe(fn, self)
-        if self._outcome is not None:
+        if self._outcome is not None:  # It has ended since, and may have missed the entry.
             self._call_back(token)
 
     def remove_done_callback(self, fn: Callable[[FutureTask[T]], object]) -> int:

@@ -2,6 +2,7 @@
 
 import asyncio
 import concurrent.futures
+import threading
 from typing import Any
 
 from .._stdlib import tolerate_late_failure
@@ -22,37 +23,35 @@ class StdlibMirror(Remote):
     """Follows a `concurrent.futures.Future`, which may be named after the claim is made."""
 
     def __init__(self, task: TaskCore[Any]) -> None:
+        self._task = task
         self._future: concurrent.futures.Future[Any] | None = None
-        # Whoever pops the task ends the claim on it: the future's end, or `let_go`.
-        self._held = {"task": task}
+        # The claim ends in one way only: "left" with an outcome, or "given back".
+        self._fate: dict[str, str] = {}
 
     def follow(self, future: concurrent.futures.Future[Any]) -> None:
-        task = self._held.get("task")
+        """Name the future. Safe to repeat."""
         self._future = future
         future.add_done_callback(self._copy)
-        if task is not None and task.done():  # It was cancelled while there was no future.
+        if self._task.done():  # It may have been cancelled while there was no future.
             self.recall()
 
     def _copy(self, future: concurrent.futures.Future[Any]) -> None:
         self.end(_outcome_in(future))
 
     def end(self, outcome: Outcome) -> None:
-        """Give the task its outcome, unless the claim has ended before."""
-        task = self._held.pop("task", None)
-        if task is not None:
-            task._leave(outcome)
+        """Give the task its outcome, unless the claim was given back."""
+        if self._fate.setdefault("claim", "left") == "left":
+            self._task._leave(outcome)
 
     def let_go(self) -> bool:
         future = self._future
-        task = self._held.pop("task", None)
-        if task is None:
+        if future is None or self._fate.setdefault("claim", "given back") == "left":
             return False
-        if future is not None and self.recall():
-            task._unclaim()
+        if self.recall():
+            self._task._unclaim()
             return True
-        self._held["task"] = task
-        future = self._future
-        if future is not None and future.done():  # Its callback may have found nothing to pop.
+        del self._fate["claim"]
+        if future.done():  # Its callback may have been turned away meanwhile.
             self._copy(future)
         return False
 
@@ -62,7 +61,8 @@ class StdlibMirror(Remote):
     def recall(self) -> bool:
         if self._future is None:
             return False
-        tolerate_late_failure(self._future)
+        if not self._future.done():
+            tolerate_late_failure(self._future)
         return self._future.cancel()
 
 
@@ -73,6 +73,7 @@ class AsyncioMirror(Remote):
         self._task = task
         self._future = future
         self._loop = self.party = future.get_loop()
+        self._once = threading.Lock()
 
     def follow(self) -> None:
         if self._future.done():
@@ -99,5 +100,6 @@ class AsyncioMirror(Remote):
         return False  # asyncio cancels at any time, so the stdlib's cancel() always may.
 
     def recall(self) -> bool:
-        self._on_loop(self._future.cancel)
+        if self._once.acquire(blocking=False):  # A second cancel could abort its clean-up.
+            self._on_loop(self._future.cancel)
         return True

@@ -41,7 +41,7 @@ Outcome: TypeAlias = tuple[State, Any]
 class Failure:
     """An exception that is logged when collected, unless somebody has read it."""
 
-    __slots__ = ("_traceback", "error", "unread")
+    unread = False
 
     def __init__(self, error: BaseException) -> None:
         self.error = error

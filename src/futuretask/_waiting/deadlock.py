@@ -15,7 +15,7 @@ from .._errors import DeadlockError
 from .._stdlib import running_asyncio_loop
 from .flag import Flag
 from .loops import current_loop
-from .threads import ThreadState, release_if_leaked
+from .threads import ThreadState, release_after_ctrl_c
 from .watchers import Goal
 
 
@@ -51,8 +51,8 @@ def park_or_refuse(bell: threading.Lock, goal: Goal, here: ThreadState, flag: Fl
         if not stuck:
             bell.acquire()
             _leave(parties)
-    except BaseException:
-        release_if_leaked(_table.lock)
+    except BaseException as error:
+        release_after_ctrl_c(_table.lock, error)
         _leave(parties)
         raise
     if stuck:

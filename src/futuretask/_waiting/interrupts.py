@@ -59,25 +59,29 @@ def on_interrupt(callback: Callable[[], object]) -> Iterator[None]:
 
 
 class _Hook:
-    """One `on_interrupt` block. Whoever pops the callback decides whether it is called."""
+    """One `on_interrupt` block. The first to claim it decides whether the callback is called."""
 
     def __init__(self, flag: Flag, callback: Callable[[], object]) -> None:
         self._flag = flag
         self._taken_before = flag.taken
-        self._unclaimed = {"callback": callback}
+        self._callback = callback
+        self._claim: dict[str, object] = {}
         self._returned = new_bell()
 
     def fire(self) -> None:
         if not self._flag.sent_since(self._taken_before):
             return
-        callback = self._unclaimed.pop("callback", None)
-        if callback is not None:
-            try:
-                call_logged("the on_interrupt callback", callback)
-            finally:
+        mine = object()
+        try:
+            if self._claim.setdefault("by", mine) is mine:
+                call_logged("the on_interrupt callback", self._callback)
                 ring(self._returned)
+        except BaseException:
+            if self._claim.get("by") is mine:
+                ring(self._returned)
+            raise
 
     def close(self) -> None:
         self.fire()  # The body may have seen the flag before the interrupter got this far.
-        if self._unclaimed.pop("callback", None) is None:
+        if self._claim.setdefault("by", None) is not None:
             self._returned.acquire()

@@ -6,6 +6,7 @@ import threading
 from contextvars import ContextVar
 from typing import Any
 
+from .._stdlib import is_held_here
 from .flag import Interruptible
 
 
@@ -22,7 +23,7 @@ class ThreadState:
         self.presets: tuple[tuple[ContextVar[Any], object], ...] = ()
         #: A weak reference to the mailbox of the loop that last waited here.
         self.mailbox: Any = lambda: None
-        #: The place in a bounded queue that the submit now under way has reserved.
+        #: The claim on a place in a bounded queue of the submit that is under way here.
         self.ticket: object = None
 
 
@@ -49,9 +50,7 @@ def ring(bell: threading.Lock) -> None:
         pass  # It has been rung already.
 
 
-def release_if_leaked(lock: threading.RLock) -> None:
-    """Release `lock` if an exception struck on the very edge of its `with` block."""
-    try:
+def release_after_ctrl_c(lock: threading.RLock, error: BaseException) -> None:
+    """Release `lock` if Ctrl-C has struck on the very edge of its `with` block."""
+    if isinstance(error, KeyboardInterrupt) and is_held_here(lock):
         lock.release()
-    except RuntimeError:
-        pass  # The usual case: this thread does not hold it.

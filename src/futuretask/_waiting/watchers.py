@@ -17,8 +17,8 @@ Watchers: TypeAlias = dict[Any, Callable[[Any], object]]
 ANYONE = object()
 """Stands in `Goal.needs` for a party that we cannot see, and so never call stuck."""
 
-_SMALL_TABLE = 64  # entries
-_SMALL_TABLE_BYTES = 4096
+_SMALL_TABLE = 8
+_AMPLE_BYTES_PER_ENTRY = 512
 
 
 class Goal:
@@ -65,7 +65,7 @@ def wake_all(watchers: Watchers) -> None:
 
 def forget(watchers: Watchers, token: object) -> None:
     """Remove a watcher that has stopped waiting."""
-    if watchers.pop(token, None) is not None and not watchers:
+    if watchers.pop(token, None) is not None:
         _shrink(watchers)
 
 
@@ -73,7 +73,7 @@ def _shrink(watchers: Watchers) -> None:
     # A dict keeps its largest size until insertions have used up its spare entries, and clear()
     # could drop a waiter that arrives meanwhile. So use them up; the crowd has paid for it.
     size = watchers.__sizeof__()
-    if size > _SMALL_TABLE_BYTES:
+    if size > (len(watchers) + _SMALL_TABLE) * _AMPLE_BYTES_PER_ENTRY:
         for _ in range(size // 16):
             watchers[ANYONE] = id
             watchers.pop(ANYONE, None)

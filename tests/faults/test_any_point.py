@@ -1,0 +1,233 @@
+"""Ctrl-C, and calls from a signal handler or finalizer, at every point of a submit or a wait."""
+
+import concurrent.futures
+import threading
+from contextlib import contextmanager, suppress
+from functools import partial
+
+import pytest
+from faults.points import every_point
+from support import GUARD, Gate, eventually, fail, in_thread, submitters_waiting, waiters_on
+
+from futuretask import (
+    DeadlockError,
+    DirectExecutor,
+    ExecutorAdapter,
+    FutureTask,
+    RejectedExecutionError,
+    ThreadPerTaskExecutor,
+    ThreadPoolExecutor,
+    on_interrupt,
+)
+
+# The finalizers of earlier pools are no points of the call under test.
+pytestmark = pytest.mark.usefixtures("no_collector")
+
+ctrl_c = partial(fail, KeyboardInterrupt)
+
+
+def with_an_idle_worker():
+    pool = ThreadPoolExecutor(2)
+    pool.submit(int).get()
+    eventually(lambda: pool._roster._idle)
+    return pool
+
+
+class Elsewhere(concurrent.futures.Executor):
+    """Stands for a process pool: it is sent the call, not the task."""
+
+    def submit(self, fn):
+        future = concurrent.futures.Future()
+        in_thread(lambda: future.set_running_or_notify_cancel() and future.set_result(fn()))
+        return future
+
+
+EXECUTORS = {
+    "new pool": partial(ThreadPoolExecutor, 1),
+    "idle worker": with_an_idle_worker,
+    "bounded": partial(ThreadPoolExecutor, 1, queue_capacity=1, on_full="block"),
+    "per task": ThreadPerTaskExecutor,
+    "direct": DirectExecutor,
+    "adapter": lambda: ExecutorAdapter(concurrent.futures.ThreadPoolExecutor(1)),
+    "remote adapter": lambda: ExecutorAdapter(Elsewhere()),
+}
+each_executor = pytest.mark.parametrize("make", EXECUTORS.values(), ids=EXECUTORS)
+
+
+@contextmanager
+def must_end(executor):
+    yield executor
+    in_thread(executor.shutdown).result(GUARD)  # From another thread, which a leaked lock stops.
+
+
+@each_executor
+def test_after_ctrl_c_in_submit_the_executor_works_and_ends(make):
+    for point in every_point():
+        with must_end(make()) as executor:
+            with suppress(KeyboardInterrupt):
+                point.cut(partial(executor.submit, int), ctrl_c)
+            assert in_thread(executor.submit, int, 1).get(GUARD).get(GUARD) == 1
+
+
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
+@pytest.mark.parametrize("on_full", ["reject", "block", "caller_runs"])
+def test_after_ctrl_c_in_a_submit_to_a_full_pool_it_works_and_ends(on_full):
+    for point in every_point():
+        with must_end(ThreadPoolExecutor(1, queue_capacity=0, on_full=on_full)) as pool:
+            gate, over = Gate(), threading.Event()
+            first = gate.running_on(pool)
+
+            def make_room(pool=pool, gate=gate, over=over):
+                eventually(lambda: submitters_waiting(pool) or over.is_set())
+                gate.open()
+
+            in_thread(make_room)
+            with suppress(KeyboardInterrupt, RejectedExecutionError):
+                point.cut(partial(pool.submit, int), ctrl_c)
+            over.set()
+            assert first.join(GUARD)
+            assert in_thread(pool.submit, int, 1).get(GUARD).get(GUARD) == 1
+
+
+@pytest.mark.parametrize("inside_a_task", [False, True])
+def test_after_ctrl_c_in_get_the_task_and_other_waits_go_on(inside_a_task, pool):
+    for point in every_point():
+        task, over = FutureTask(int), threading.Event()
+
+        def finish(task=task, over=over):
+            eventually(lambda: waiters_on(task) or over.is_set())
+            task.run()
+
+        in_thread(finish)
+        wait = partial(point.cut, task.get, ctrl_c)
+        with suppress(KeyboardInterrupt):
+            FutureTask(wait).run() if inside_a_task else wait()
+        over.set()
+        assert pool.submit(lambda: pool.submit(task.get).get()).get(GUARD) == 0  # noqa: B023
+
+
+@pytest.mark.parametrize("end", [FutureTask.run, FutureTask.cancel, lambda t: t.cancel(True)])
+def test_ctrl_c_while_a_task_ends_leaves_no_waiter_behind(end, loop):
+    for point in every_point():
+        task = FutureTask(int)
+        waiters = [in_thread(task.join), in_thread(loop, task.join_async)]
+        eventually(lambda: waiters_on(task) == 2)  # noqa: B023
+        with suppress(KeyboardInterrupt):
+            point.cut(partial(end, task), ctrl_c)
+        if not task.done():
+            task.run()  # Ctrl-C came before anything was changed.
+        assert [waiter.get(GUARD) for waiter in waiters] == [True, True]
+
+
+def test_ctrl_c_in_a_body_on_the_main_thread_settles_the_task_and_goes_on(log):
+    task = FutureTask(ctrl_c)
+    with pytest.raises(KeyboardInterrupt):
+        DirectExecutor().execute(task)
+    assert task.join(0) and isinstance(task.exception(), KeyboardInterrupt)
+
+
+def wait_if_possible(executor, task):
+    with suppress(DeadlockError):
+        executor.shutdown()
+
+
+HANDLERS = {
+    "shutdown": lambda executor, task: executor.shutdown(wait=False),
+    "shutdown_now": lambda executor, task: executor.shutdown_now(),
+    "cancel": lambda executor, task: task.cancel(),
+    "submit": lambda executor, task: task.others.append(executor.submit(int)),
+    "wait": wait_if_possible,
+}
+
+
+@pytest.mark.parametrize("handler", HANDLERS)
+@each_executor
+def test_a_handler_in_the_middle_of_a_submit_strands_nothing(make, handler):
+    for point in every_point():
+        with must_end(make()) as executor:
+            ran = []
+            task = FutureTask(ran.append, 1)
+            task.others = []
+            try:
+                point.cut(
+                    partial(executor.execute, task), partial(HANDLERS[handler], executor, task)
+                )
+            except RejectedExecutionError:
+                executor.shutdown()
+                assert ran == [] and not task.done()
+            else:
+                assert all(accepted.join(GUARD) for accepted in [task, *task.others])
+                assert ran == ([] if task.cancelled() else [1])
+
+
+def test_ctrl_c_as_a_body_fails_strands_nothing():
+    for point in every_point():
+        task = FutureTask(fail, KeyError())
+        with suppress(KeyboardInterrupt):
+            point.cut(task.run, ctrl_c)
+        task.run()  # Ctrl-C may have come before the start.
+        assert task.join(0) and task.exception()
+
+
+def test_ctrl_c_in_a_group_goes_on_too():
+    task = FutureTask(fail, BaseExceptionGroup("nursery", [KeyboardInterrupt()]))
+    with pytest.raises(BaseExceptionGroup):
+        task.run()
+    assert task.join(0)
+
+
+def test_ctrl_c_while_an_interrupt_is_delivered_lets_the_body_leave():
+    def body(gate):
+        with on_interrupt(int):
+            gate()
+
+    for point in every_point():
+        gate = Gate(deaf=True)
+        task = in_thread(body, gate)
+        gate.started.wait(GUARD)
+        with suppress(KeyboardInterrupt):
+            point.cut(partial(task.cancel, True), ctrl_c)
+        gate.open()
+        assert task.join(GUARD)
+
+
+def test_ctrl_c_in_shutdown_now_loses_no_queued_task():
+    for point in every_point():
+        pool, gate = ThreadPoolExecutor(1), Gate()
+        tasks = [gate.running_on(pool), pool.submit(int), pool.submit(int)]
+        with suppress(KeyboardInterrupt):
+            point.cut(partial(pool._roster.stop, cancel=True, interrupt=True), ctrl_c)
+        gate.open()
+        assert all(task.join(GUARD) for task in tasks)
+        in_thread(pool.shutdown).result(GUARD)
+
+
+def test_ctrl_c_in_the_stdlibs_wait_for_a_new_thread_comes_out_and_hangs_nothing():
+    for point in every_point(threading.__file__):
+        with must_end(ThreadPoolExecutor(1)) as pool:
+            try:
+                point.cut(partial(pool.submit, int), ctrl_c)
+            except KeyboardInterrupt:
+                assert in_thread(pool.submit, int, 1).get(GUARD).get(GUARD) == 1
+            else:
+                assert not point.reached
+
+
+def test_a_handler_that_submits_during_a_blocked_submit_loses_neither_task():
+    for point in every_point():
+        with must_end(ThreadPoolExecutor(1, queue_capacity=0, on_full="block")) as pool:
+            gate, tasks = Gate(), []
+            gate.running_on(pool)
+            in_thread(
+                lambda p=pool, g=gate, t=tasks: (
+                    eventually(lambda: submitters_waiting(p) or t),
+                    g.open(),
+                )
+            )
+
+            def submit(pool=pool, tasks=tasks):
+                with suppress(RejectedExecutionError):  # It cannot wait under the pool's lock.
+                    tasks.append(pool.submit(int))
+
+            point.cut(submit, submit)
+            assert tasks and all(task.get(GUARD) == 0 for task in tasks)

@@ -1,0 +1,124 @@
+import ast
+import inspect
+import os
+import pickle
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT, finish, output_of, start_python
+
+import futuretask
+
+NAMES = """
+    FutureTask State Future RunnableFuture Executor ExecutorService ThreadPoolExecutor PoolStats
+    ThreadPerTaskExecutor DirectExecutor LoopExecutor ExecutorAdapter as_completed
+    new_single_thread_executor new_fixed_thread_pool new_cached_thread_pool
+    is_interrupted check_interrupted sleep on_interrupt
+    ExecutionError CancellationError WaitTimeoutError RejectedExecutionError DeadlockError
+    Interrupted
+"""
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCKS = {
+    f"{page.name}-{number}": block
+    for page in PAGES
+    for number, block in enumerate(
+        re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
+    )
+}
+
+
+def test_exactly_the_promised_names_are_public():
+    public = {name for name in vars(futuretask) if not name.startswith("_")}
+    assert public == set(futuretask.__all__) == set(NAMES.split())
+
+
+@pytest.mark.parametrize("name", futuretask.__all__)
+def test_every_public_name_has_a_docstring(name):
+    thing = getattr(futuretask, name)
+    assert thing.__doc__
+    for base in inspect.getmro(thing) if inspect.isclass(thing) else ():
+        if base.__module__.startswith("futuretask"):
+            for member_name, member in vars(base).items():
+                if inspect.isroutine(member) or isinstance(member, property):
+                    assert member_name.startswith("_") or member.__doc__, member_name
+
+
+def test_errors_survive_pickling():
+    assert type(pickle.loads(pickle.dumps(futuretask.DeadlockError()))) is futuretask.DeadlockError
+
+
+def test_importing_starts_no_thread_and_loads_no_loop_library():
+    assert output_of("""
+        print(threading.active_count(), {"anyio", "trio", "uvloop"} & set(sys.modules))
+    """) == ["1 set()"]
+
+
+def test_imports_point_one_way():
+    layers = ["_waiting", "_task", "_executors"]
+    for path in ROOT.glob("src/futuretask/*/*.py"):
+        above = layers[layers.index(path.parent.name) + 1 :]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                assert node.module.split(".")[0] not in above, path
+
+
+def test_the_types_that_users_see(tmp_path):
+    command = ["-m", "mypy", "--strict", "--cache-dir", tmp_path, "tests/typed_use.py"]
+    result = finish(start_python(*command, cwd=ROOT, env=os.environ | {"MYPYPATH": "src"}))
+    assert result.returncode == 0, result.stdout
+
+
+@pytest.mark.parametrize("block", BLOCKS.values(), ids=BLOCKS)
+def test_a_block_of_the_docs_runs_and_prints_what_it_says(block, tmp_path):
+    (tmp_path / "block.py").write_text(block)
+    result = finish(start_python("block.py", cwd=tmp_path))
+    assert (result.returncode, result.stderr) == (0, "")
+    assert result.stdout.splitlines() == re.findall(r"print\(.*\)  # (.*)", block)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_main_example_runs_on_a_base_install_outside_the_checkout(tmp_path, source):
+    def run(*command, cwd=tmp_path):
+        environment = {k: v for k, v in os.environ.items() if not k.startswith(("GIT_", "PYTHONP"))}
+        return subprocess.check_output(command, cwd=cwd, env=environment, text=True)
+
+    project = tmp_path / "project"
+    shutil.copytree(ROOT / "src", project / "src", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, project)
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, project)
+        (requirement,) = tmp_path.glob("*.whl")
+    elif shutil.which("git") is None:
+        pytest.skip("git is not installed")
+    else:
+        author = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
+        for arguments in (
+            ["init"],
+            ["add", "."],
+            [*author, "commit", "--no-gpg-sign", "-m", "All"],
+        ):
+            run("git", *arguments, cwd=project)
+        requirement = f"git+{project.as_uri()}"
+
+    run(sys.executable, "-m", "venv", "env")
+    python = tmp_path / "env/bin/python"
+    run(python, "-m", "pip", "install", "--quiet", requirement)
+    shutil.rmtree(project)
+    installed = Path(run(python, "-c", "import futuretask; print(futuretask.__path__[0])").strip())
+    assert installed.is_relative_to(tmp_path.resolve()) and (installed / "py.typed").exists()
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/empty").touch()
+    example = shutil.copy(ROOT / "examples/checksum_tree.py", tmp_path)
+    empty = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855"
+    assert run(python, example, "data") == f"{empty}  data/empty\n"

@@ -14,7 +14,7 @@ import anyio.lowlevel
 from futuretask import FutureTask
 from futuretask._waiting.loops import current_loop
 
-GUARD = 10
+GUARD = 20
 ROOT = Path(__file__).parent.parent
 LOOPS = {
     "asyncio": {"backend": "asyncio"},

@@ -65,7 +65,7 @@ def service(request):
     with ExecutorAdapter(engine) as service:
         yield service
     assert service.is_terminated()
-    with pytest.raises(RuntimeError, match="after shutdown"):
+    with pytest.raises(RuntimeError, match=r"after shutdown|not usable anymore"):
         engine.submit(int)
 
 
@@ -93,6 +93,24 @@ def test_what_cannot_be_pickled_gives_a_failed_task(service):
     for task in (service.submit(id, threading.Lock()), service.submit(threading.Lock)):
         assert task.join(GUARD) and task.state is State.EXCEPTIONAL and task.exception()
     assert service.submit(int).get(GUARD) == 0
+
+
+def test_a_value_that_cannot_be_unpickled_gives_a_failed_task(service):
+    value = "type('Bomb', (), {'__reduce__': lambda self: (int, ('x',))})()"
+    assert isinstance(
+        service.submit(eval, value, {}).exception(GUARD), ValueError | BrokenProcessPool
+    )
+
+
+def test_closing_dasks_client_strands_nothing(dask, tmp_path):
+    gate = tmp_path / "gate"
+    with distributed.Client(dask.scheduler.address, set_as_default=False) as client:
+        service = ExecutorAdapter(client.get_executor())
+        task = service.submit(wait_for(gate))
+        eventually(has_started(gate))
+    gate.touch()
+    assert task.join(GUARD) and task.cancelled()
+    service.shutdown()
 
 
 def test_shutdown_without_waiting_lets_running_work_finish(service, tmp_path):

@@ -63,7 +63,7 @@ def test_imports_point_one_way():
         above = layers[layers.index(path.parent.name) + 1 :]
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
-                assert node.module.split(".")[0] not in above, path
+                assert (node.module or "").split(".")[0] not in above, path
 
 
 def test_the_types_that_users_see(tmp_path):

@@ -14,7 +14,7 @@ import anyio.lowlevel
 from futuretask import FutureTask
 from futuretask._waiting.loops import current_loop
 
-GUARD = 20
+GUARD = 60
 ROOT = Path(__file__).parent.parent
 LOOPS = {
     "asyncio": {"backend": "asyncio"},

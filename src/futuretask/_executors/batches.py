@@ -11,7 +11,7 @@ from .._errors import CancellationError, ExecutionError, WaitTimeoutError
 from .._task.completions import Completions
 from .._task.future_task import FutureTask
 from .._task.outcome import State, describe, overlook
-from .._waiting.timeouts import Timeout, deadline_after, time_left
+from .._waiting.timeouts import Deadline, Timeout, deadline_after, time_left
 from .._waiting.watchers import Wait
 from .roster import Task, cancel_all
 
@@ -39,16 +39,22 @@ async def invoke_all(
     deadline = deadline_after(timeout)
     tasks = _tasks_for(service, fns)
     try:
-        for task in tasks:
-            start = partial(service._start, task)
-            if time_left(deadline) == 0 or await service._when_room(wait, start, deadline) is None:
-                return tasks
-        for task in tasks:
-            if not task.done() and not await wait(task._until_final(), deadline):
-                break
-        return tasks
+        await _run_all(service, wait, tasks, deadline)
     finally:
         _cancel_rest(tasks)
+    return tasks
+
+
+async def _run_all(
+    service: ExecutorService, wait: Wait, tasks: list[Task], deadline: Deadline
+) -> None:
+    for task in tasks:
+        start = partial(service._start, task)
+        if time_left(deadline) == 0 or await service._when_room(wait, start, deadline) is None:
+            return
+    for task in tasks:
+        if not task.done() and not await wait(task._until_final(), deadline):
+            return
 
 
 async def invoke_any(

@@ -208,7 +208,7 @@ class Crew(Roster):
     def _restaff(self) -> None:
         """Restore the two rules, and replace the recruits that this thread has failed to launch."""
         with self.lock:
-            for worker in [w for w in self._starting if w.sponsor is local.here]:
+            for worker in list(filter(lambda w: w.sponsor is local.here, self._starting)):
                 self._strike_off(worker)  # If its thread has started after all, it leaves again.
             if self._idle and self._backlog:
                 ring(self._idle[-1].bell)
@@ -316,7 +316,7 @@ class Crew(Roster):
                 running = [*self._bodies(), *self._guests.copy().values()] if interrupt else []
             for task in running:
                 task._get_flag().send()  # Not interrupt(): the body may be about to start.
-            unstarted = [task for task in unstarted if task._runner is None]
+            unstarted = list(filter(lambda task: task._runner is None, unstarted))
             for task in unstarted:
                 task._home = None
             self._signal()
@@ -346,7 +346,7 @@ class Crew(Roster):
             guests = self._guests.copy().values()
             if waiter in self._workers or any(task._runner is waiter for task in guests):
                 return (waiter,)
-            return [worker for worker in self._workers.copy() if worker.current] or (ANYONE,)
+            return list(filter(lambda worker: worker.current, self._workers.copy())) or (ANYONE,)
 
     def starters(self) -> Iterable[object]:
         with self.lock:

@@ -69,13 +69,7 @@ class Room:
                     # handler has cut into a wait of its own. It gets a line to itself.
                     ticket.group = object()
                 here.ticket = ticket
-            while not self._reserve_or_line_up(ticket):
-                goal = Goal((ticket.watchers,), partial(self._is_turn_of, ticket), self._needs)
-                if not await wait(goal if unless is None else goal | unless, deadline):
-                    break
-                if unless is not None and unless.reached():
-                    break
-            else:
+            if await self._reserve(ticket, wait, deadline, unless):
                 here.ticket = ticket
                 result = submit()
             self._leave(ticket)
@@ -88,10 +82,21 @@ class Room:
             raise
         return result
 
+    async def _reserve(
+        self, ticket: _Ticket, wait: Wait, deadline: Deadline, unless: Goal | None
+    ) -> bool:
+        while not self._reserve_or_line_up(ticket):
+            goal = Goal((ticket.watchers,), partial(self._is_turn_of, ticket), self._needs)
+            if not await wait(goal if unless is None else goal | unless, deadline):
+                return False
+            if unless is not None and unless.reached():
+                return False
+        return True
+
     def wake(self) -> None:
         """Have the head of each line look again."""
         with self._lock:
-            heads = [next(iter(line)) for line in self.lines.copy().values() if line]
+            heads = [next(iter(line)) for line in filter(None, self.lines.copy().values())]
         for ticket in heads:
             wake_all(ticket.watchers)
 

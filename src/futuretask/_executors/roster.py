@@ -114,12 +114,15 @@ def run_task(task: Task) -> None:
     """Call `task.run()` for an executor. Only Ctrl-C gets out."""
     detached = _run_detached(task)
     next(detached)
-    detached.close()
+    if task._outcome is not None and task._has_failed():
+        task._outcome[1].caller = detached
+    else:
+        detached.close()  # Left to its finalizer, it could swallow Ctrl-C.
 
 
 def _run_detached(task: Task) -> Generator[None]:
     # A failure's traceback leads to every frame that called the body, and those hold the task.
-    # A generator's frame has no caller once it is suspended, which cuts that cycle.
+    # A generator's frame has no caller for as long as it is suspended, which cuts that cycle.
     try:
         task.run()
     except BaseException as error:
@@ -160,12 +163,12 @@ def _finish_at_exit() -> None:
     # At a prompt, last_value may be left from long ago.
     hurry = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
     hurry = hurry and not hasattr(sys, "ps1")
+    awaited = [roster for roster in rosters if roster.delays_exit and not hurry]
     try:
         for roster in rosters:
             roster.close()
-        for roster in rosters:
-            if roster.delays_exit and not hurry:
-                block(roster.until_terminated(), None)
+        for roster in awaited:
+            block(roster.until_terminated(), None)
     except KeyboardInterrupt:
         hurry = True  # Raising would skip the stdlib's exit hooks.
     if hurry:

@@ -35,13 +35,13 @@ class Completions(Generic[F]):
 
     def take(self) -> F | None:
         """Return the next finished future, or `None` if there is none just now."""
-        try:
-            # A token may arrive twice.
-            while (future := self._remove(self._finished.popleft())) is None:
-                pass
-        except IndexError:
-            return None
-        return future
+        while True:
+            try:
+                token = self._finished.popleft()
+            except IndexError:
+                return None
+            if (future := self._remove(token)) is not None:  # A token may arrive twice.
+                return future
 
     def close(self) -> list[F]:
         """Stop watching, and return the futures that were not taken."""

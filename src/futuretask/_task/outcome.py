@@ -42,6 +42,8 @@ class Failure:
     """An exception that is logged when collected, unless somebody has read it."""
 
     unread = False
+    #: The generator that called the body, if it has to stay suspended while this lives.
+    caller: object = None
 
     def __init__(self, error: BaseException) -> None:
         self.error = error

@@ -15,6 +15,7 @@ A full queue gives 503, and a timeout 504.
 import argparse
 import dataclasses
 import itertools
+import re
 import signal
 import socket
 import sqlite3
@@ -82,14 +83,14 @@ async def timed_query(state, sql, *parameters):
         task.cancel(True)  # Waiting never cancels by itself.
 
 
-def number_in(request):
-    if (n := request.path_params["n"]) >= 2**63:
-        raise HTTPException(400, "n must be below 2**63")
-    return n
+def number_in(request, name="n"):
+    if not re.fullmatch("[0-9]{1,18}", text := request.path_params[name]):
+        raise HTTPException(400, f"{name} must be a whole number of at most 18 digits")
+    return int(text)
 
 
 def job_in(request):
-    if (job := request.app.state.jobs.get(request.path_params["id"])) is None:
+    if (job := request.app.state.jobs.get(number_in(request, "id"))) is None:
         raise HTTPException(404, "no such job")
     return job
 
@@ -157,10 +158,10 @@ async def lifespan(app):
 app = Starlette(
     routes=[
         Route("/notes", notes, methods=["GET", "POST"]),
-        Route("/count/{n:int}", count),
+        Route("/count/{n}", count),
         Route("/jobs", list_jobs),
-        Route("/jobs/{n:int}", start_job, methods=["POST"]),
-        Route("/jobs/{id:int}", job, methods=["GET", "DELETE"]),
+        Route("/jobs/{n}", start_job, methods=["POST"]),
+        Route("/jobs/{id}", job, methods=["GET", "DELETE"]),
         Route("/stats", stats),
     ],
     exception_handlers={

@@ -7,7 +7,7 @@ import httpx
 import pytest
 from support import GUARD, ROOT, eventually, finish, in_thread, start_python
 
-ENDLESS = 2**62
+ENDLESS = 10**17
 
 
 @contextmanager
@@ -33,7 +33,9 @@ def test_notes_take_any_text():
         client.post("/notes", params={"text": "other"})
         assert client.get("/notes", params={"text": "'"}).json() == {"notes": [text]}
         assert client.get("/notes").status_code == 400
-        assert client.get(f"/count/{2**63}").status_code == 400
+        for bad in (2**63, "9" * 5000, -1, "x"):
+            assert client.get(f"/count/{bad}").status_code == 400
+            assert client.get(f"/jobs/{bad}").status_code == 400
         assert client.get("/count/1000").json() == {"count": 1000}
 
 

@@ -136,7 +136,7 @@ def test_cancel_wakes_the_waiters_though_the_call_runs_on(service, tmp_path):
 
 
 def test_a_killed_worker_gives_a_failed_task(service):
-    error = service.submit(os._exit, 1).exception(GUARD)
+    error = service.submit(exec, "import os; os._exit(1)").exception(GUARD)
     assert isinstance(error, BrokenProcessPool | distributed.KilledWorker)
 
 
@@ -150,6 +150,15 @@ def test_a_killed_worker_strands_nothing_behind_a_cancelled_task(tmp_path):
         assert {type(task.exception(GUARD)) for task in tasks} == {BrokenProcessPool}
         with pytest.raises(BrokenProcessPool):
             service.submit(int)
+
+
+def test_a_callback_that_submits_to_a_pool_as_it_breaks_is_refused(tmp_path):
+    gate = tmp_path / "gate"
+    with ExecutorAdapter(process_pool(1)) as service:
+        retry = FutureTask(service.submit, int)
+        service.submit(wait_for(gate, "os._exit(1)")).add_done_callback(lambda _: retry.run())
+        gate.touch()
+        assert isinstance(retry.exception(GUARD), BrokenProcessPool)
 
 
 @pytest.mark.parametrize("cancel", [True, False])

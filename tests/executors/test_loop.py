@@ -116,9 +116,10 @@ def test_one_failure_harms_no_other_coroutine(threaded, kind):
     assert threaded.submit(double, 1).get(GUARD) == 2 and not bystander.done()
 
 
-def test_a_coroutine_that_raises_a_cancellation_of_its_own_harms_no_other(threaded):
-    bystander = threaded.submit(Forever())
-    assert threaded.submit(failing, asyncio.CancelledError()).join(GUARD)
+@pytest.mark.parametrize("kind", [asyncio.CancelledError, GeneratorExit])
+def test_a_coroutine_that_raises_a_cancellation_of_its_own_harms_no_other(threaded, kind):
+    bystander, task = threaded.submit(Forever()), threaded.submit(failing, kind())
+    assert task.join(GUARD) and task.state is State.CANCELLED
     assert threaded.submit(double, 1).get(GUARD) == 2 and not bystander.done()
 
 
@@ -190,6 +191,29 @@ async def test_cancelling_the_block_cancels_the_tasks_and_waits_for_them(loop):
             unstarted = executor.submit(Forever())
     assert running.cancelled() and unstarted.cancelled() and body.cleaned.is_set()
     assert executor.is_terminated()
+
+
+@pytest.mark.asyncio
+async def test_cancelling_all_other_asyncio_tasks_ends_the_executor_but_not_its_block():
+    body = Forever()
+    async with LoopExecutor() as executor:
+        running = executor.submit(body)
+        await eventually_async(body.started.is_set)
+        for other in asyncio.all_tasks() - {asyncio.current_task()}:
+            other.cancel()
+        assert await executor.await_termination(GUARD)
+        await asyncio.sleep(0.001)
+    assert running.cancelled()
+
+
+def test_ctrl_c_in_a_coroutine_on_the_main_thread_comes_out_bare():
+    async def main():
+        async with LoopExecutor() as executor:
+            executor.submit(failing, KeyboardInterrupt())
+            await anyio.sleep_forever()
+
+    with pytest.raises(KeyboardInterrupt):
+        trio.run(main)
 
 
 @pytest.mark.parametrize("run", [asyncio.run, uvloop.run])

@@ -5,7 +5,7 @@ import anyio
 import pytest
 from support import GUARD, Gate, Thing, all_of, eventually_async, fail, next_of
 
-from futuretask import RejectedExecutionError, WaitTimeoutError
+from futuretask import DirectExecutor, RejectedExecutionError, WaitTimeoutError
 
 
 def call(fn):
@@ -148,3 +148,13 @@ def test_the_calls_before_an_error_of_the_input_go_on(make_pool):
     gate.open()
     pool.shutdown()
     assert seen == [1, 2, 3]
+
+
+async def test_results_that_are_always_ready_leave_the_loop_its_turn(loop):
+    results, seen = DirectExecutor().map(int, range(1000), buffersize=2), []
+    with anyio.CancelScope() as scope:
+        async for result in results:
+            seen.append(result)
+            scope.cancel()
+    assert scope.cancelled_caught and len(seen) < 5
+    assert await all_of(results) == []

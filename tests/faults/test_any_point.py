@@ -160,6 +160,20 @@ def test_a_handler_in_the_middle_of_a_submit_strands_nothing(make, handler):
                 assert ran == ([] if task.cancelled() else [1])
 
 
+@each_executor
+def test_a_task_that_a_handler_takes_back_during_its_submit_does_not_run(make):
+    for point in every_point():
+        with must_end(make()) as executor:
+            task, unstarted = FutureTask(int), []
+
+            def take_back(executor=executor, unstarted=unstarted):
+                unstarted += executor.shutdown_now(cancel_queued=False)
+
+            with suppress(RejectedExecutionError):
+                point.cut(partial(executor.execute, task), take_back)
+        assert not (unstarted and task._runner)
+
+
 def test_ctrl_c_as_a_body_fails_strands_nothing():
     for point in every_point():
         task = FutureTask(fail, KeyError())

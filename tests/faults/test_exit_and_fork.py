@@ -119,6 +119,19 @@ def test_the_loop_of_the_parent_is_gone_in_the_child():
     """) == ["True True", "True"]
 
 
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+def test_a_child_that_was_forked_from_a_loop_is_a_plain_thread(backend):
+    assert output_of(f"""
+        import anyio
+        async def main():
+            if os.fork() == 0:
+                print(ThreadPoolExecutor().submit(int, 7).get(), flush=True)
+                os._exit(0)
+            os.wait()
+        anyio.run(main, backend={backend!r})
+    """) == ["7"]
+
+
 def test_a_late_finalizer_can_shut_a_daemon_pool_down():
     assert output_of("""
         class Owner:

@@ -40,12 +40,12 @@ class ExecutorAdapter(ExecutorService):
                 "For Dask, pass client.get_executor()."
             )
         self._engine = executor
-        self._roster = EngineTracker(executor)
         self._on_threads: bool = (
             executor._on_threads
             if isinstance(executor, ExecutorAdapter)
             else is_thread_pool(executor)
         )
+        self._roster = EngineTracker(executor, on_threads=self._on_threads)
         self._on_dask = is_dask(executor)
 
     def execute(self, command: Callable[[], object]) -> None:
@@ -55,6 +55,9 @@ class ExecutorAdapter(ExecutorService):
         self._roster.accept(task, send, queued=True)
 
     def _send(self, call: Callable[[], object]) -> concurrent.futures.Future[Any]:
+        # From Python 3.12, a process pool that breaks calls back under the lock of its submit.
+        if (broken := why_broken(self._engine)) is not None:
+            raise broken
         try:
             if self._on_dask:  # As a pure call, it would be merged with any equal one.
                 return self._engine.submit(pickling_its_value(call), pure=False)  # type: ignore[call-arg]

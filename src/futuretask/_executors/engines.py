@@ -45,9 +45,10 @@ class EngineTracker(Tracker):
     Its `shutdown(wait=False)` would not do: Dask's cancels all that is still running.
     """
 
-    def __init__(self, engine: concurrent.futures.Executor) -> None:
+    def __init__(self, engine: concurrent.futures.Executor, *, on_threads: bool) -> None:
         super().__init__()
         self._engine = engine
+        self._on_threads = on_threads
         self.epilogue = FutureTask(self._wind_up)
         self._unstarted = {"epilogue": self.epilogue}
 
@@ -60,6 +61,10 @@ class EngineTracker(Tracker):
             yield
         finally:
             self._busy_threads.pop(token, None)
+
+    def _hand_back(self, task: Task) -> bool:
+        # A call that has no mirror yet is about to be sent, and only a mirror can recall it.
+        return (self._on_threads or task._runner is not None) and super()._hand_back(task)
 
     def close(self) -> None:
         super().close()

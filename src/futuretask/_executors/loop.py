@@ -18,7 +18,13 @@ from .._task.future_task import FutureTask
 from .._task.outcome import CANCELLED, INTERRUPTED, NORMAL, Outcome, outcome_of, overlook
 from .._task.parties import Remote
 from .._task.streams import Stream
-from .._waiting.loops import CloseWatch, cancellation_errors, current_loop, forget_async_library
+from .._waiting.loops import (
+    CloseWatch,
+    cancellation_errors,
+    checkpoint,
+    current_loop,
+    forget_async_library,
+)
 from .._waiting.timeouts import Timeout
 from .._waiting.waits import block, suspend
 from .._waiting.watchers import ANYONE, Goal, Watchers, wake_all
@@ -135,6 +141,10 @@ class LoopExecutor(ExecutorService):
         try:
             # The group is not told of the block's error, which it would wrap in a group.
             await self._group.__aexit__(None, None, None)
+        except BaseExceptionGroup as group:
+            if is_ctrl_c(group):  # It has struck in one of the coroutines.
+                raise KeyboardInterrupt from group
+            raise
         finally:
             _abandon(self._roster)
             if self._close_watch is not None:
@@ -170,22 +180,24 @@ class LoopExecutor(ExecutorService):
         wake_all(self._dispatcher)
 
     async def _dispatch(self) -> None:
-        """Run the errands until the last task has stopped, or the loop cancels us."""
-        import anyio.lowlevel
-
-        roster = self._roster
-        errand_or_end = Goal((self._dispatcher,), self._errands.__len__, lambda: (ANYONE,))
-        errand_or_end |= roster.until_idle()
+        """Serve until the last task has stopped, or the loop cancels us."""
         try:
-            while not roster.is_idle():
-                await suspend(errand_or_end, None)
-                for _ in range(len(self._errands)):
-                    self._errands.popleft()()
-                await anyio.lowlevel.checkpoint()  # A stream of errands must not starve the loop.
+            await self._run_errands()
+        except asyncio.CancelledError:
+            pass  # The group would pass it on to the block that holds this executor.
         finally:
-            roster.close()
-            cancel_all(roster.open_tasks(), True)
+            self._roster.close()
+            cancel_all(self._roster.open_tasks(), True)
             self._errands.clear()
+
+    async def _run_errands(self) -> None:
+        errand_or_end = Goal((self._dispatcher,), self._errands.__len__, lambda: (ANYONE,))
+        errand_or_end |= self._roster.until_idle()
+        while not self._roster.is_idle():
+            await suspend(errand_or_end, None)
+            for _ in range(len(self._errands)):
+                self._errands.popleft()()
+            await checkpoint()  # A stream of errands must not starve the loop.
 
     def _spawn(self, task: Task) -> None:
         assert self._group is not None
@@ -217,7 +229,7 @@ class LoopExecutor(ExecutorService):
                     outcome = NORMAL, await task._fn.on_loop(*task._args, **(task._kwargs or {}))
         except BaseException as error:
             outcome = (CANCELLED, None) if _is_cancellation(error) else outcome_of(error)
-            if is_ctrl_c(error) or isinstance(error, GeneratorExit):
+            if is_ctrl_c(error):
                 overlook(outcome)
                 raise
         finally:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any, Generic, Self, TypeVar
 
 from .._errors import WaitTimeoutError
+from .._waiting.loops import checkpoint
 from .._waiting.timeouts import Timeout, deadline_after
 from .._waiting.waits import blocking, drive, suspend
 from .._waiting.watchers import Wait
@@ -36,6 +37,8 @@ class Stream(Generic[T]):
     async def _next(self, wait: Wait) -> T:
         self._started = True
         try:
+            if wait is suspend:  # Results that are always ready must not starve the loop.
+                await checkpoint()
             return await self._step(wait)
         except BaseException as error:
             self.close()

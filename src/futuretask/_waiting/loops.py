@@ -1,8 +1,9 @@
 """Finds the event loop that runs on this thread, without importing trio or anyio."""
 
 import asyncio
+import os
 import weakref
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextvars import Context
 from sys import modules
 from typing import Any
@@ -11,6 +12,11 @@ from .._stdlib import running_asyncio_loop
 
 _TEN_YEARS = 10 * 365 * 24 * 3600
 
+#: Loops that ran when this process was forked. asyncio forgets its own, but trio does not.
+_inherited: list[object] = []
+if hasattr(os, "register_at_fork"):  # pragma: no branch
+    os.register_at_fork(after_in_child=lambda: _inherited.append(current_loop()))
+
 
 def current_loop() -> Any:
     """Return this thread's asyncio loop or trio token, or `None` on a plain thread."""
@@ -18,10 +24,18 @@ def current_loop() -> Any:
     if "trio" in modules:
         try:
             if modules["sniffio"].thread_local.name == "trio":
-                return modules["trio"].lowlevel.current_trio_token()
+                token = modules["trio"].lowlevel.current_trio_token()
+                if token not in _inherited:
+                    return token
         except (AttributeError, KeyError):
             pass  # Another thread is still importing it.
     return running_asyncio_loop()
+
+
+def checkpoint() -> Awaitable[None]:
+    """Let the loop run its other work, and deliver a cancellation."""
+    on_trio = hasattr(current_loop(), "run_sync_soon")
+    return modules["trio"].lowlevel.checkpoint() if on_trio else asyncio.sleep(0)
 
 
 def cancellation_errors() -> tuple[type[BaseException], ...]:

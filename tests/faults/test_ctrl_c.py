@@ -3,7 +3,7 @@
 import signal
 
 import pytest
-from support import finish, start_script
+from support import finish, output_of, start_script
 
 SET_UP = """
 import asyncio, signal, trio, uvloop
@@ -18,6 +18,9 @@ def start(pool):
     return tasks[0]
 
 async def main(wait):
+    if loop := asyncio._get_running_loop():
+        # Until it has a handler of its own, asyncio can sleep through a signal.
+        loop.add_signal_handler(signal.SIGUSR1, int)
     async with ThreadPoolExecutor(2) as pool:
         task = start(pool)
         if wait:
@@ -51,6 +54,36 @@ def test_one_ctrl_c_ends_the_program(program):
     result = finish(process)
     assert result.returncode == -signal.SIGINT
     assert result.stderr.endswith("KeyboardInterrupt\n")
+
+
+@pytest.mark.parametrize(
+    "wait", ["task.get()", "task.get(3600)", "sleep(3600)", "DirectExecutor().submit(task.get)"]
+)
+def test_a_ctrl_c_that_comes_as_the_wait_begins_is_not_overlooked(wait):
+    assert output_of(
+        f"""
+        import _thread, functools, operator, signal
+        from futuretask._waiting import waits
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        class Bell:
+            def __init__(self, make=waits.new_bell):
+                self.lock = make()
+                self.release = self.lock.release
+
+            def acquire(self, *arguments):
+                # No Python code runs between these two, so no handler does.
+                steps = _thread.interrupt_main, functools.partial(self.lock.acquire, *arguments)
+                return list(map(operator.call, steps))[1]
+
+        waits.new_bell = Bell
+        task = FutureTask(int)
+        try:
+            {wait}
+        except KeyboardInterrupt:
+            print("heard")
+        """
+    ) == ["heard"]
 
 
 def test_one_ctrl_c_ends_the_wait_at_exit():

@@ -15,7 +15,7 @@ from .._errors import DeadlockError
 from .._stdlib import running_asyncio_loop
 from .flag import Flag
 from .loops import current_loop
-from .threads import ThreadState, release_after_ctrl_c
+from .threads import ThreadState, park, release_after_ctrl_c
 from .watchers import Goal
 
 
@@ -39,7 +39,7 @@ def park_or_refuse(bell: threading.Lock, goal: Goal, here: ThreadState, flag: Fl
     """Park on `bell` without a timeout, or raise `DeadlockError` if nobody could ring it."""
     loop = current_loop()
     if loop is None and here.task is None and here.pool_name is None:
-        bell.acquire()  # No goal can need this thread.
+        park(bell)  # No goal can need this thread.
         return
     parties = {here, loop, running_asyncio_loop()} - {None}
     try:
@@ -49,7 +49,7 @@ def park_or_refuse(bell: threading.Lock, goal: Goal, here: ThreadState, flag: Fl
             if stuck:
                 _leave(parties)  # At once, so that this deadlock is reported to one thread only.
         if not stuck:
-            bell.acquire()
+            park(bell)
             _leave(parties)
     except BaseException as error:
         release_after_ctrl_c(_table.lock, error)

@@ -33,13 +33,29 @@ class _Local(threading.local):
 
 
 local = _Local()
+_SECOND_LOOK = 0.25
 
 
 def new_bell() -> threading.Lock:
-    """Make a bell: `acquire` parks on it until `ring`, and an earlier ring is not lost."""
+    """Make a bell: `park` waits on it until `ring`, and an earlier ring is not lost."""
     bell = threading.Lock()
     bell.acquire()
     return bell
+
+
+def park(bell: threading.Lock, seconds: float | None = None) -> None:
+    """Wait until `bell` is rung, or for `seconds`.
+
+    CPython leaves a signal unhandled if it comes just as the main thread lets go of the GIL to
+    wait. That is when a worker starts the task, so it is a likely moment. The main thread
+    therefore surfaces once, early in a long wait, which runs any such handler.
+    """
+    is_long = seconds is None or seconds > _SECOND_LOOK
+    if is_long and threading.get_ident() == threading.main_thread().ident:
+        if bell.acquire(True, _SECOND_LOOK):
+            return
+        seconds = None if seconds is None else seconds - _SECOND_LOOK
+    bell.acquire(True, -1 if seconds is None else seconds)
 
 
 def ring(bell: threading.Lock) -> None:

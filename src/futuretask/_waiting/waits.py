@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from .deadlock import park_or_refuse
 from .mailbox import current_mailbox
-from .threads import local, new_bell, ring
+from .threads import local, new_bell, park, ring
 from .timeouts import Deadline, time_left
 from .watchers import Goal, forget
 
@@ -40,7 +40,7 @@ def block(goal: Goal, deadline: Deadline) -> bool:
             if seconds is None:
                 park_or_refuse(bell, goal, here, flag)
             else:
-                bell.acquire(True, seconds)
+                park(bell, seconds)
         finally:
             for table in tables:
                 forget(table, bell)

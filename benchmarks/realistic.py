@@ -1,4 +1,7 @@
-"""Bodies that really block, and a loop that has other work."""
+"""Bodies that really block, and a loop that has other work.
+
+A round lasts a fixed time, because a busy loop can keep the GIL from any pool for minutes.
+"""
 
 import asyncio
 import hashlib
@@ -10,6 +13,7 @@ from harness import LOOPS, expect, medians, offloaders, p99, print_table, run_on
 
 MEGABYTE = bytes(2**20)
 CALLERS = 16
+SECONDS = 0.3
 
 
 def nap():
@@ -25,50 +29,47 @@ def trivial():
     return 1
 
 
-async def keep_busy():
-    """Compute for 0.2 ms in each turn of the loop."""
-    while True:
-        until = perf_counter() + 0.0002
+async def keep_busy(end):
+    """Compute for 6 ms, just over the GIL's switch interval, in each turn of the loop."""
+    while perf_counter() < end:
+        until = perf_counter() + 0.006
         while perf_counter() < until:
             pass
         await asyncio.sleep(0)
 
 
-async def caller(call, body, wanted, count, latencies):
-    for _ in range(count):
-        start = perf_counter()
+async def caller(call, body, wanted, end, latencies):
+    while (start := perf_counter()) < end or not latencies:
         expect(await call(body), wanted)
         latencies.append(perf_counter() - start)
 
 
-async def compare(body, busy, count, rounds):
+async def compare(body, busy, seconds, rounds):
     rates, tails = defaultdict(list), defaultdict(list)
     wanted = body()
-    background = asyncio.create_task(keep_busy() if busy else asyncio.sleep(0))
     with offloaders() as calls:
         for counts, name, call in turns({n: calls[n] for n in ("stdlib", "get")}, rounds):
             latencies = []
             start = perf_counter()
-            await asyncio.gather(
-                *(caller(call, body, wanted, count, latencies) for _ in range(CALLERS))
-            )
+            end = start + seconds
+            callers = [caller(call, body, wanted, end, latencies) for _ in range(CALLERS)]
+            await asyncio.gather(*callers, keep_busy(end if busy else start))
             if counts:
                 rates[name].append(len(latencies) / (perf_counter() - start))
                 tails[name].append(p99(latencies))
-    background.cancel()
     return medians(rates), medians(tails)
 
 
 def realistic(effort):
     rows = []
-    for title, body, busy, count in [
-        ("1 ms sleep", nap, False, 50),
-        ("hash 1 MB", digest, False, 40),
-        ("trivial body, busy loop", trivial, True, 100),
-        ("1 ms sleep, busy loop", nap, True, 40),
+    for title, body, busy in [
+        ("1 ms sleep", nap, False),
+        ("hash 1 MB", digest, False),
+        ("trivial body, busy loop", trivial, True),
+        ("1 ms sleep, busy loop", nap, True),
     ]:
         for loop in LOOPS:
-            rate, tail = run_on(loop, compare(body, busy, effort.of(count), effort.rounds))
+            rate, tail = run_on(loop, compare(body, busy, SECONDS * effort.scale, effort.rounds))
             rows.append(
                 [
                     title,

@@ -27,6 +27,8 @@ from .options import Options
 from .room import Room
 from .roster import Roster, Task, cancel_all, report_broken_run, run_task
 
+_STEP_ASIDE = 0.0001
+
 
 @dataclass(frozen=True, slots=True)
 class PoolStats:
@@ -257,7 +259,12 @@ class Crew(Roster):
         lock, backlog, idle, room = self.lock, self._backlog, self._idle, self.room
         expired = False
         while backlog is self._backlog:  # It is not in the child of a fork that a body made.
-            lock.acquire()  # This takes half the time of `with`, and no Ctrl-C comes to a worker.
+            # This takes half the time of `with`, and no Ctrl-C comes to a worker.
+            if not lock.acquire(False):
+                # A thread that waits for the lock gets it before the GIL, and so blocks the one
+                # that has the GIL. The two then swap for every task, unless one steps aside.
+                worker.bell.acquire(True, _STEP_ASIDE)
+                lock.acquire()
             try:
                 if (roll := worker.roll) is not None:
                     worker.roll = None

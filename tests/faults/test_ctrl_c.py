@@ -63,6 +63,7 @@ def test_a_ctrl_c_that_comes_as_the_wait_begins_is_not_overlooked(wait):
     assert output_of(
         f"""
         import _thread, functools, operator, signal
+        from futuretask._task import future_task
         from futuretask._waiting import waits
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -76,7 +77,7 @@ def test_a_ctrl_c_that_comes_as_the_wait_begins_is_not_overlooked(wait):
                 steps = _thread.interrupt_main, functools.partial(self.lock.acquire, *arguments)
                 return list(map(operator.call, steps))[1]
 
-        waits.new_bell = Bell
+        waits.new_bell = future_task.new_bell = Bell
         task = FutureTask(int)
         try:
             {wait}

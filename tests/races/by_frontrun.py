@@ -13,6 +13,7 @@ import pytest
 from frontrun._cooperative import patch_locks, unpatch_locks
 
 from futuretask import FutureTask
+from futuretask._task import future_task
 from futuretask._waiting import deadlock, waits
 
 
@@ -33,7 +34,8 @@ def explore(setup, workers, check, preemptions):
         return True
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(waits, "new_bell", _Bell)
+        for user in (waits, future_task):
+            patch.setattr(user, "new_bell", _Bell)
         patch.setattr(deadlock, "_table", deadlock._Table())
         patch_locks()
         try:
@@ -74,8 +76,8 @@ class _Bell:
     def __init__(self):
         self._rung = threading.Event()
 
-    def acquire(self):
-        return self._rung.wait()
+    def acquire(self, _blocking, timeout):
+        return self._rung.wait(None if timeout < 0 else timeout)
 
     def release(self):
         self._rung.set()

@@ -56,10 +56,16 @@ FAULTS = [
         "test_the_stdlib_cancel_wins_only_if_the_body_never_starts",
     ),
     Fault(
-        "a thread does not look again after it registers",
+        "a blocking get does not look again after it registers",
+        "_task/future_task.py",
+        {"= ring\n                if self._outcome is None:": "= ring\n                if True:"},
+        "test_a_thread_that_starts_to_wait_is_woken",
+    ),
+    Fault(
+        "block does not look again after it registers",
         "_waiting/waits.py",
         {"if goal.reached() or (flag is not None and flag.is_set()):": "if False:"},
-        "test_a_thread_that_starts_to_wait_is_woken",
+        "test_a_thread_that_starts_to_join_is_woken",
     ),
     Fault(
         "get_async does not look again after it registers",

@@ -75,9 +75,22 @@ def check_waiter(s):
     return "came late" if s.task._watchers is None else "waited"
 
 
+def check_joiner(s):
+    assert not s.task._watchers
+    return s.stopped
+
+
 @pytest.mark.preemptions(frontrun=1, lines=1)
 def test_a_thread_that_starts_to_wait_is_woken(explore):
     assert explore(OneTask, [run, get], check_waiter) == {"came late", "waited"}
+
+
+@pytest.mark.preemptions(frontrun=1, lines=1)
+def test_a_thread_that_starts_to_join_is_woken(explore):
+    def join(s):
+        s.stopped = s.task.join()
+
+    assert explore(OneTask, [run, join], check_joiner) == {True}
 
 
 # frontrun's threads cannot sleep in a real event loop.
@@ -94,11 +107,7 @@ def test_a_coroutine_that_starts_to_join_is_woken(explore):
     def join(s):
         s.stopped = run_loop(s.task.join_async())
 
-    def check(s):
-        assert not s.task._watchers
-        return s.stopped
-
-    assert explore(OneTask, [run, join], check) == {True}
+    assert explore(OneTask, [run, join], check_joiner) == {True}
 
 
 # frontrun's explored clock never fires the timeout with one preemption, and two take too long.

@@ -14,9 +14,10 @@ from .._callables import ASYNC_FLAGS, require_callable, require_sync_callable
 from .._errors import CancellationError, ExecutionError, WaitTimeoutError
 from .._log import call_logged
 from .._stdlib import running_asyncio_loop
+from .._waiting.deadlock import is_bystander
 from .._waiting.loops import current_loop
 from .._waiting.mailbox import current_mailbox
-from .._waiting.threads import ThreadState
+from .._waiting.threads import ThreadState, local, new_bell, park, ring
 from .._waiting.timeouts import Timeout, deadline_after
 from .._waiting.waits import block, suspend
 from .._waiting.watchers import forget
@@ -231,9 +232,20 @@ class FutureTask(TaskCore[T]):
         return outcome[1].read() if outcome[0] is EXCEPTIONAL else None
 
     def _block(self, timeout: Timeout) -> Outcome:
-        deadline = None if timeout is None else deadline_after(timeout)
-        if self._outcome is None and not block(self._until_final(), deadline):
-            raise _too_late(timeout)
+        if timeout is None and self._outcome is None and is_bystander(local.here):
+            # This is `block`, unrolled. A worker that wakes before we park must wait for the GIL.
+            bell = new_bell()
+            watchers = self._get_watchers()
+            try:
+                watchers[bell] = ring
+                if self._outcome is None:
+                    park(bell)
+            finally:
+                forget(watchers, bell)
+        else:
+            deadline = deadline_after(timeout)
+            if self._outcome is None and not block(self._until_final(), deadline):
+                raise _too_late(timeout)
         assert self._outcome is not None
         return self._outcome
 

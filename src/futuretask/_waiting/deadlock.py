@@ -35,13 +35,17 @@ if hasattr(os, "register_at_fork"):  # pragma: no branch
     os.register_at_fork(after_in_child=_table.reset)
 
 
+def is_bystander(here: ThreadState) -> bool:
+    """Tell whether this thread is in no task, pool or loop, so that no goal can need it."""
+    return here.task is None and here.pool_name is None and current_loop() is None
+
+
 def park_or_refuse(bell: threading.Lock, goal: Goal, here: ThreadState, flag: Flag | None) -> None:
     """Park on `bell` without a timeout, or raise `DeadlockError` if nobody could ring it."""
-    loop = current_loop()
-    if loop is None and here.task is None and here.pool_name is None:
-        park(bell)  # No goal can need this thread.
+    if is_bystander(here):
+        park(bell)
         return
-    parties = {here, loop, running_asyncio_loop()} - {None}
+    parties = {here, current_loop(), running_asyncio_loop()} - {None}
     try:
         with _table.lock:
             _table.parked.update(dict.fromkeys(parties, (goal, flag)))

@@ -47,11 +47,10 @@ def park(bell: threading.Lock, seconds: float | None = None) -> None:
     """Wait until `bell` is rung, or for `seconds`.
 
     CPython leaves a signal unhandled if it comes just as the main thread lets go of the GIL to
-    wait. That is when a worker starts the task, so it is a likely moment. The main thread
-    therefore surfaces once, early in a long wait, which runs any such handler.
+    wait. That is when a worker starts the task, so it is a likely moment. A long wait therefore
+    surfaces once, early on, which runs any such handler.
     """
-    is_long = seconds is None or seconds > _SECOND_LOOK
-    if is_long and threading.get_ident() == threading.main_thread().ident:
+    if seconds is None or seconds > _SECOND_LOOK:
         if bell.acquire(True, _SECOND_LOOK):
             return
         seconds = None if seconds is None else seconds - _SECOND_LOOK

@@ -206,6 +206,29 @@ async def test_cancelling_all_other_asyncio_tasks_ends_the_executor_but_not_its_
     assert running.cancelled()
 
 
+@pytest.mark.parametrize("cancelled_before", [False, True])
+@pytest.mark.parametrize("run", [asyncio.run, uvloop.run])
+def test_cancelling_every_task_stops_a_coroutine_that_survives_one_cancel(run, cancelled_before):
+    async def stubborn():
+        try:
+            await asyncio.Event().wait()
+        except asyncio.CancelledError:
+            await asyncio.Event().wait()
+
+    async def main():
+        async with asyncio.timeout(GUARD), LoopExecutor() as executor:
+            task = executor.submit(stubborn)
+            await eventually_async(task.running)
+            if cancelled_before:
+                task.cancel(False)
+            for other in asyncio.all_tasks() - {asyncio.current_task()}:
+                other.cancel()
+        return task
+
+    task = run(main())
+    assert task.cancelled() and task.join(0)
+
+
 def test_ctrl_c_in_a_coroutine_on_the_main_thread_comes_out_bare():
     async def main():
         async with LoopExecutor() as executor:

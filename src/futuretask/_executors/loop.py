@@ -184,7 +184,12 @@ class LoopExecutor(ExecutorService):
         try:
             await self._run_errands()
         except asyncio.CancelledError:
-            pass  # The group would pass it on to the block that holds this executor.
+            # The group would pass it on to the block that holds this executor. Without that, the
+            # coroutines are ours to cancel, which takes an errand for each.
+            self._roster.close()
+            cancel_all(self._roster.open_tasks(), True)
+            self._roster.stop(cancel=True, interrupt=True)  # For those that cancel(False) left.
+            self._run_posted()
         finally:
             self._roster.close()
             cancel_all(self._roster.open_tasks(), True)
@@ -195,9 +200,12 @@ class LoopExecutor(ExecutorService):
         errand_or_end |= self._roster.until_idle()
         while not self._roster.is_idle():
             await suspend(errand_or_end, None)
-            for _ in range(len(self._errands)):
-                self._errands.popleft()()
+            self._run_posted()
             await checkpoint()  # A stream of errands must not starve the loop.
+
+    def _run_posted(self) -> None:
+        for _ in range(len(self._errands)):
+            self._errands.popleft()()
 
     def _spawn(self, task: Task) -> None:
         assert self._group is not None

@@ -19,6 +19,7 @@ from support import (
 )
 
 from futuretask import CancellationError, ExecutionError, FutureTask, WaitTimeoutError
+from futuretask._waiting import timeouts, waits
 
 
 class Falsy(Exception):
@@ -186,3 +187,17 @@ async def test_get_is_a_coroutine_in_a_plain_callback_too(pool):
 def test_the_async_form_says_so_if_no_loop_runs():
     with pytest.raises(RuntimeError, match="blocking form"):
         FutureTask(int).get_async().send(None)
+
+
+def test_time_spent_in_a_signal_handler_counts_towards_the_timeout(monkeypatch):
+    waited = []
+
+    class Bell:
+        def acquire(self, _blocking, seconds):
+            waited.append(seconds if waited else 7)  # A slow handler stretches the first wait.
+
+    monkeypatch.setattr(waits, "new_bell", Bell)
+    monkeypatch.setattr(timeouts, "monotonic", lambda: sum(waited))
+    with pytest.raises(WaitTimeoutError):
+        FutureTask(int).get(10)
+    assert waited == [7, 3]

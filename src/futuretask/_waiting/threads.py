@@ -8,6 +8,7 @@ from typing import Any
 
 from .._stdlib import is_held_here
 from .flag import Interruptible
+from .timeouts import Deadline, time_left
 
 
 class ThreadState:
@@ -43,17 +44,18 @@ def new_bell() -> threading.Lock:
     return bell
 
 
-def park(bell: threading.Lock, seconds: float | None = None) -> None:
-    """Wait until `bell` is rung, or for `seconds`.
+def park(bell: threading.Lock, deadline: Deadline = None) -> None:
+    """Wait until `bell` is rung, or until `deadline`.
 
     CPython leaves a signal unhandled if it comes just as the main thread lets go of the GIL to
     wait. That is when a worker starts the task, so it is a likely moment. A long wait therefore
     surfaces once, early on, which runs any such handler.
     """
+    seconds = time_left(deadline)
     if seconds is None or seconds > _SECOND_LOOK:
         if bell.acquire(True, _SECOND_LOOK):
             return
-        seconds = None if seconds is None else seconds - _SECOND_LOOK
+        seconds = time_left(deadline)
     bell.acquire(True, -1 if seconds is None else seconds)
 
 

@@ -27,8 +27,7 @@ def block(goal: Goal, deadline: Deadline) -> bool:
     while not goal.reached():
         if flag is not None:
             flag.check()
-        seconds = time_left(deadline)
-        if seconds == 0:
+        if time_left(deadline) == 0:
             return False
         bell = new_bell()
         try:
@@ -37,10 +36,10 @@ def block(goal: Goal, deadline: Deadline) -> bool:
             # Look again: what happened before we were in the tables rang no bell.
             if goal.reached() or (flag is not None and flag.is_set()):
                 continue
-            if seconds is None:
+            if deadline is None:
                 park_or_refuse(bell, goal, here, flag)
             else:
-                park(bell, seconds)
+                park(bell, deadline)
         finally:
             for table in tables:
                 forget(table, bell)

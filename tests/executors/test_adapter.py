@@ -228,3 +228,12 @@ def test_a_failing_shutdown_is_logged(log):
 def test_what_is_not_an_executor_is_refused():
     with pytest.raises(TypeError, match="get_executor"):
         ExecutorAdapter(concurrent.futures.ThreadPoolExecutor)
+
+
+def test_a_broken_engine_raises_its_own_error():
+    engine = concurrent.futures.ThreadPoolExecutor(1, initializer=partial(fail, KeyError()))
+    with ExecutorAdapter(engine) as adapter:
+        with pytest.raises(BrokenThreadPool):
+            adapter.submit(int).result(GUARD)
+        with pytest.raises(BrokenThreadPool):
+            adapter.submit(int)

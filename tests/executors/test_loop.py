@@ -302,3 +302,24 @@ def test_a_loop_that_cannot_start_says_why():
         LoopExecutor.in_thread("uvloop")
     with pytest.raises(KeyError):
         LoopExecutor.in_thread(backend_options={"loop_factory": partial(fail, KeyError())})
+
+
+def test_only_a_loop_executor_can_run_its_tasks():
+    task = LoopExecutor().new_task_for(double, 1)
+    task.run()
+    with pytest.raises(TypeError, match="can only be run by a LoopExecutor"):
+        task.result()
+
+
+async def test_a_task_that_was_claimed_by_hand_is_neither_run_nor_handed_back(loop):
+    body = Forever()
+    async with LoopExecutor() as executor:
+        first = executor.submit(body)
+        assert first.set_running_or_notify_cancel()
+        assert await executor.submit(double, 1) == 2
+        second = executor.submit(body)
+        assert second.set_running_or_notify_cancel()
+        assert executor.shutdown_now(cancel_queued=False) == []
+        first.set_result(1)
+        second.set_result(2)
+    assert not body.started.is_set()

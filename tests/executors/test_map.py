@@ -158,3 +158,16 @@ async def test_results_that_are_always_ready_leave_the_loop_its_turn(loop):
             scope.cancel()
     assert scope.cancelled_caught and len(seen) < 5
     assert await all_of(results) == []
+
+
+def test_ctrl_c_in_the_input_stops_the_calls_that_have_started(pool):
+    gate = Gate()
+
+    def inputs():
+        yield gate
+        assert gate.started.wait(GUARD)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        pool.map(call, inputs())
+    assert ends_soon(pool)

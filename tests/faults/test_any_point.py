@@ -245,3 +245,14 @@ def test_a_handler_that_submits_during_a_blocked_submit_loses_neither_task():
 
             point.cut(submit, submit)
             assert tasks and all(task.get(GUARD) == 0 for task in tasks)
+
+
+def test_after_ctrl_c_in_the_cancel_of_a_queued_task_the_pool_ends():
+    for point in every_point():
+        with must_end(ThreadPoolExecutor(1)) as pool:
+            (gate := Gate()).running_on(pool)
+            queued = pool.submit(int)
+            with suppress(KeyboardInterrupt):
+                point.cut(queued.cancel, ctrl_c)
+            gate.open()
+        assert queued.join(0)

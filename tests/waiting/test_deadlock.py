@@ -1,9 +1,11 @@
+import concurrent.futures
 import threading
 
 import pytest
 from support import GUARD, Gate, eventually, in_thread, waiters_on
 
 from futuretask import DeadlockError, FutureTask, WaitTimeoutError, as_completed
+from futuretask._waiting import deadlock
 
 
 @pytest.mark.parametrize("wait", ["get", "result", "exception", "join"])
@@ -92,3 +94,11 @@ def test_it_does_not_fire_for_a_task_that_another_pool_will_run(make_pool):
     eventually(lambda: waiters_on(task))
     gate.open()
     assert waiter.get(GUARD) == 0
+
+
+def test_a_worker_may_wait_for_a_future_that_is_not_ours(make_pool):
+    future = concurrent.futures.Future()
+    task = make_pool(1).submit(lambda: list(as_completed([future])))
+    eventually(lambda: deadlock._table.parked)
+    future.set_result(None)
+    assert task.get(GUARD) == [future]

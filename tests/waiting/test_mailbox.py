@@ -1,6 +1,7 @@
 import asyncio
 import gc
 import weakref
+from contextlib import closing
 
 import pytest
 import trio
@@ -9,6 +10,7 @@ from support import GUARD, Gate, eventually, in_thread, output_of, waiters_on
 
 from futuretask import FutureTask
 from futuretask._waiting.loops import current_loop
+from futuretask._waiting.mailbox import AsyncioMailbox
 
 NEW_LOOPS = [asyncio.new_event_loop, uvloop.new_event_loop]
 
@@ -115,3 +117,21 @@ def test_a_finished_loop_is_collected(loop, pool):
     pool.shutdown()
     gc.collect()
     assert reference() is None
+
+
+@pytest.mark.parametrize("new_loop", NEW_LOOPS)
+def test_a_loop_that_is_run_again_after_ctrl_c_in_a_drain_wakes_the_rest(new_loop, monkeypatch):
+    def ctrl_c_once(mailbox, waiter):
+        monkeypatch.undo()
+        mailbox._wake(waiter)
+        raise KeyboardInterrupt
+
+    task = FutureTask(int)
+    with closing(new_loop()) as loop:
+        waits = asyncio.gather(*(loop.create_task(task.get_async()) for _ in range(3)))
+        loop.run_until_complete(asyncio.sleep(0))
+        monkeypatch.setattr(AsyncioMailbox, "_wake", ctrl_c_once)
+        task.run()
+        with pytest.raises(KeyboardInterrupt):
+            loop.run_until_complete(waits)
+        assert loop.run_until_complete(asyncio.wait_for(waits, GUARD)) == [0] * 3

@@ -4,13 +4,14 @@ import argparse
 import os
 import platform
 
+from breakdown import breakdown
 from harness import Effort
 from overhead import awaited, blocked, memory
 from realistic import realistic
 from scaling import scaling
 from web import web
 
-SECTIONS = {f.__name__: f for f in (awaited, blocked, memory, realistic, scaling, web)}
+SECTIONS = {f.__name__: f for f in (awaited, blocked, memory, realistic, scaling, web, breakdown)}
 
 
 def main():

@@ -113,4 +113,4 @@ def test_loop_in_thread(name):
 def test_the_benchmark_runs_every_section():
     result = finish(start_python(ROOT / "benchmarks/run.py", "--smoke"))
     assert result.returncode == 0, result.stderr
-    assert result.stdout.count("\n### ") == 6
+    assert result.stdout.count("\n### ") == 7

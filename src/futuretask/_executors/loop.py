@@ -182,17 +182,17 @@ class LoopExecutor(ExecutorService):
     async def _dispatch(self) -> None:
         """Serve until the last task has stopped, or the loop cancels us."""
         try:
-            await self._run_errands()
+            try:
+                await self._run_errands()
+            finally:
+                self._roster.close()
+                cancel_all(self._roster.open_tasks(), True)
         except asyncio.CancelledError:
             # The group would pass it on to the block that holds this executor. Without that, the
             # coroutines are ours to cancel, which takes an errand for each.
-            self._roster.close()
-            cancel_all(self._roster.open_tasks(), True)
             self._roster.stop(cancel=True, interrupt=True)  # For those that cancel(False) left.
             self._run_posted()
         finally:
-            self._roster.close()
-            cancel_all(self._roster.open_tasks(), True)
             self._errands.clear()
 
     async def _run_errands(self) -> None:

@@ -32,10 +32,14 @@ def current_loop() -> Any:
     return running_asyncio_loop()
 
 
+def is_trio(loop: object) -> bool:
+    """Tell whether what `current_loop` gave is a trio token."""
+    return hasattr(loop, "run_sync_soon")
+
+
 def checkpoint() -> Awaitable[None]:
     """Let the loop run its other work, and deliver a cancellation."""
-    on_trio = hasattr(current_loop(), "run_sync_soon")
-    return modules["trio"].lowlevel.checkpoint() if on_trio else asyncio.sleep(0)
+    return modules["trio"].lowlevel.checkpoint() if is_trio(current_loop()) else asyncio.sleep(0)
 
 
 def cancellation_errors() -> tuple[type[BaseException], ...]:

@@ -10,7 +10,7 @@ from contextvars import Context
 from sys import modules
 from typing import Any
 
-from .loops import current_loop
+from .loops import current_loop, is_trio
 from .threads import local, ring
 
 
@@ -146,7 +146,7 @@ def current_mailbox() -> Mailbox:
             raise RuntimeError(
                 "no asyncio or trio loop is running on this thread. Use the blocking form here."
             )
-        mailbox = TrioMailbox(loop) if hasattr(loop, "run_sync_soon") else AsyncioMailbox(loop)
+        mailbox = TrioMailbox(loop) if is_trio(loop) else AsyncioMailbox(loop)
         local.here.mailbox = weakref.ref(mailbox)
     return mailbox
 

@@ -1,7 +1,7 @@
 """Tries every schedule that has at most a few preemptions, each between two lines.
 
-Unlike frontrun, this prunes nothing, so it need not know which steps conflict. It also takes in
-the threads that a pool starts.
+It prunes nothing, so it need not know which steps conflict. It also takes in the threads that a
+pool starts.
 """
 
 import concurrent.futures

@@ -1,20 +1,11 @@
 """The `explore` fixture, and the rule that no test in this folder may be skipped."""
 
 import pytest
-from races import by_frontrun, by_lines
-
-DRIVERS = {"frontrun": by_frontrun, "lines": by_lines}
+from races import by_lines
 
 
 def pytest_configure(config):
-    config.addinivalue_line(
-        "markers", "preemptions(frontrun, lines): the drivers of a race, each with its bound"
-    )
-
-
-def pytest_generate_tests(metafunc):
-    if marker := metafunc.definition.get_closest_marker("preemptions"):
-        metafunc.parametrize("explore", marker.kwargs.items(), ids=marker.kwargs, indirect=True)
+    config.addinivalue_line("markers", "preemptions(count): the most that one schedule may have")
 
 
 @pytest.fixture
@@ -24,12 +15,11 @@ def explore(request):
     `check` asserts what must always hold, and returns a label for how the race ended. The labels
     are returned, so that a test can show that each side of the race has won at some time.
     """
-    name, preemptions = request.param
-    driver = DRIVERS[name]
+    (preemptions,) = request.node.get_closest_marker("preemptions").args
 
     def explore(setup, workers, check):
         endings = set()
-        count = driver.explore(setup, workers, lambda s: endings.add(check(s)), preemptions)
+        count = by_lines.explore(setup, workers, lambda s: endings.add(check(s)), preemptions)
         print(f"{count} interleavings")  # Shown by pytest -rP.
         assert count > 1
         return endings
@@ -48,7 +38,6 @@ def pytest_make_collect_report():
 
 
 def _fail_if_skipped(report):
-    # frontrun skips when its locks are not patched in, which would pass for success.
     if report.skipped:
         report.outcome = "failed"
         report.longrepr = f"a race test must not be skipped: {report.longrepr}"

@@ -22,7 +22,7 @@ def run(s):
     s.task.run()
 
 
-@pytest.mark.preemptions(frontrun=2, lines=2)
+@pytest.mark.preemptions(2)
 def test_two_runs_call_the_body_once(explore):
     def run_and_look(s):
         s.task.run()
@@ -36,7 +36,7 @@ def test_two_runs_call_the_body_once(explore):
     assert explore(OneTask, [run, run_and_look], check) == {True, False}
 
 
-@pytest.mark.preemptions(frontrun=1, lines=2)
+@pytest.mark.preemptions(2)
 def test_either_the_value_or_the_cancel_wins_for_good(explore):
     def cancel(s):
         s.cancelled = s.task.cancel(False)
@@ -51,8 +51,7 @@ def test_either_the_value_or_the_cancel_wins_for_good(explore):
     assert explore(OneTask, [run, cancel], check) == {(True, 0), (True, 1), (False, 1)}
 
 
-# frontrun misses the planted fault, even with two preemptions.
-@pytest.mark.preemptions(lines=2)
+@pytest.mark.preemptions(2)
 def test_the_stdlib_cancel_wins_only_if_the_body_never_starts(explore):
     def cancel(s):
         s.cancelled = s.task.cancel()
@@ -80,12 +79,12 @@ def check_joiner(s):
     return s.stopped
 
 
-@pytest.mark.preemptions(frontrun=1, lines=1)
+@pytest.mark.preemptions(1)
 def test_a_thread_that_starts_to_wait_is_woken(explore):
     assert explore(OneTask, [run, get], check_waiter) == {"came late", "waited"}
 
 
-@pytest.mark.preemptions(frontrun=1, lines=1)
+@pytest.mark.preemptions(1)
 def test_a_thread_that_starts_to_join_is_woken(explore):
     def join(s):
         s.stopped = s.task.join()
@@ -93,8 +92,7 @@ def test_a_thread_that_starts_to_join_is_woken(explore):
     assert explore(OneTask, [run, join], check_joiner) == {True}
 
 
-# frontrun's threads cannot sleep in a real event loop.
-@pytest.mark.preemptions(lines=1)
+@pytest.mark.preemptions(1)
 def test_a_coroutine_that_starts_to_wait_is_woken(explore):
     def get_async(s):
         s.got = run_loop(s.task.get_async())
@@ -102,7 +100,7 @@ def test_a_coroutine_that_starts_to_wait_is_woken(explore):
     assert explore(OneTask, [run, get_async], check_waiter) == {"came late", "waited"}
 
 
-@pytest.mark.preemptions(lines=1)
+@pytest.mark.preemptions(1)
 def test_a_coroutine_that_starts_to_join_is_woken(explore):
     def join(s):
         s.stopped = run_loop(s.task.join_async())
@@ -110,8 +108,7 @@ def test_a_coroutine_that_starts_to_join_is_woken(explore):
     assert explore(OneTask, [run, join], check_joiner) == {True}
 
 
-# frontrun's explored clock never fires the timeout with one preemption, and two take too long.
-@pytest.mark.preemptions(lines=1)
+@pytest.mark.preemptions(1)
 def test_a_waiter_that_times_out_removes_only_itself(explore):
     def get_in_time(s):
         try:
@@ -126,8 +123,7 @@ def test_a_waiter_that_times_out_removes_only_itself(explore):
     assert explore(OneTask, [run, get, get_in_time], check) == {"value", "timeout"}
 
 
-# frontrun misses the planted fault with one preemption, and two take too long.
-@pytest.mark.preemptions(lines=1)
+@pytest.mark.preemptions(1)
 def test_the_stdlib_wait_sees_the_task_end(explore):
     def wait(s):
         s.done, s.not_done = concurrent.futures.wait([s.task])

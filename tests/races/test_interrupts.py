@@ -5,8 +5,7 @@ import pytest
 from futuretask import FutureTask, State, is_interrupted, on_interrupt
 from futuretask._waiting.threads import new_bell
 
-# frontrun needs two preemptions to find the planted faults, and then takes too long.
-pytestmark = pytest.mark.preemptions(lines=2)
+pytestmark = pytest.mark.preemptions(2)
 
 
 class TwoTasks:

@@ -5,8 +5,7 @@ from races.stand_ins import Loop
 
 from futuretask._waiting.mailbox import AsyncioMailbox
 
-# frontrun does not see `Lock.locked()`, on which this race turns.
-pytestmark = pytest.mark.preemptions(lines=2)
+pytestmark = pytest.mark.preemptions(2)
 
 
 class DrainOnItsWay:

@@ -1,7 +1,4 @@
-"""A submit against a shutdown, and against a worker that runs out of work.
-
-frontrun does not schedule the threads that a pool starts, so it drives none of these.
-"""
+"""A submit against a shutdown, and against a worker that runs out of work."""
 
 from functools import partial
 
@@ -28,7 +25,7 @@ def submit_or_be_rejected(s):
         s.task = None
 
 
-@pytest.mark.preemptions(lines=1)
+@pytest.mark.preemptions(1)
 def test_a_submit_is_rejected_or_runs_before_shutdown_returns(explore):
     def shutdown(s):
         s.pool.shutdown()
@@ -42,7 +39,7 @@ def test_a_submit_is_rejected_or_runs_before_shutdown_returns(explore):
     assert explore(NewPool, [submit_or_be_rejected, shutdown], check) == {None, State.NORMAL}
 
 
-@pytest.mark.preemptions(lines=1)
+@pytest.mark.preemptions(1)
 def test_a_submit_is_rejected_or_interrupted_or_returned_by_shutdown_now(explore):
     def shutdown_now(s):
         s.returned = s.pool.shutdown_now()
@@ -82,12 +79,12 @@ def who_ran_it(s):
     return "the same worker" if s.task.result() is s.earlier[0].result(0) else "a new worker"
 
 
-@pytest.mark.preemptions(lines=1)
+@pytest.mark.preemptions(1)
 def test_a_worker_that_goes_idle_misses_no_submit(explore):
     assert explore(BusyPool, [submit], who_ran_it) == {"the same worker"}
 
 
-@pytest.mark.preemptions(lines=0)
+@pytest.mark.preemptions(0)
 def test_a_task_does_not_wait_behind_a_blocked_one_while_a_worker_is_idle(explore):
     def submit_two(s):
         bell = threads.new_bell()
@@ -99,7 +96,7 @@ def test_a_task_does_not_wait_behind_a_blocked_one_while_a_worker_is_idle(explor
     assert explore(partial(BusyPool, max_workers=2), [submit_two], check) == {True}
 
 
-@pytest.mark.preemptions(lines=1)
+@pytest.mark.preemptions(1)
 def test_a_worker_that_retires_strands_no_submit(explore):
     def check(s):
         assert s.pool.stats().workers == 0

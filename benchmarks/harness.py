@@ -4,8 +4,10 @@ import asyncio
 import concurrent.futures
 import gc
 import statistics
+from collections import defaultdict
 from contextlib import contextmanager
 from dataclasses import dataclass
+from time import perf_counter
 
 import aiomisc
 import anyio.to_thread
@@ -24,6 +26,14 @@ class Effort:
 
     def of(self, count):
         return max(1, int(count * self.scale))
+
+
+@dataclass
+class Headline:
+    """One group of bars in the chart: each contender's rate as a ratio to the stdlib's."""
+
+    workload: str
+    ratios: dict[str, float]
 
 
 @contextmanager
@@ -58,6 +68,28 @@ def turns(contenders, rounds):
 
 def medians(samples):
     return {name: statistics.median(values) for name, values in samples.items()}
+
+
+def rates(workload, contenders, count, rounds):
+    """Give each contender's median rate. `workload(contender, count)` must return `count`."""
+    samples = defaultdict(list)
+    for counts, name, contender in turns(contenders, rounds):
+        start = perf_counter()
+        expect(workload(contender, count), count)
+        if counts:
+            samples[name].append(count / (perf_counter() - start))
+    return medians(samples)
+
+
+async def awaited_rates(workload, contenders, count, rounds):
+    """As `rates`, for an async workload."""
+    samples = defaultdict(list)
+    for counts, name, contender in turns(contenders, rounds):
+        start = perf_counter()
+        expect(await workload(contender, count), count)
+        if counts:
+            samples[name].append(count / (perf_counter() - start))
+    return medians(samples)
 
 
 def p99(values):

@@ -5,10 +5,20 @@ import concurrent.futures
 import gc
 import threading
 import tracemalloc
-from collections import defaultdict
-from time import perf_counter
+from contextlib import contextmanager
+from queue import SimpleQueue
 
-from harness import LOOPS, WORKERS, expect, medians, offloaders, print_table, run_on, turns
+from harness import (
+    LOOPS,
+    WORKERS,
+    Headline,
+    awaited_rates,
+    expect,
+    offloaders,
+    print_table,
+    rates,
+    run_on,
+)
 
 import futuretask
 
@@ -43,16 +53,36 @@ async def no_thread(fn):
     return fn()
 
 
+@contextmanager
+def bare_pool():
+    """The ceiling: a pool with no errors, cancels, context, bounds or safety against signals."""
+    loop, queue = asyncio.get_running_loop(), SimpleQueue()
+
+    def work():
+        for future, fn in iter(queue.get, None):
+            loop.call_soon_threadsafe(future.set_result, fn())
+
+    def submit(fn):
+        queue.put((future := loop.create_future(), fn))
+        return future
+
+    threads = [threading.Thread(target=work, daemon=True) for _ in range(WORKERS)]
+    for thread in threads:
+        thread.start()
+    try:
+        yield submit
+    finally:
+        for _ in threads:
+            queue.put(None)
+        for thread in threads:
+            thread.join()
+
+
 async def compare(workload, count, rounds):
-    rates = defaultdict(list)
-    with offloaders() as calls:
-        calls["floor"] = lambda fn: no_thread(fn)
-        for counts, name, call in turns(calls, rounds):
-            start = perf_counter()
-            expect(await workload(call, count), count)
-            if counts:
-                rates[name].append(count / (perf_counter() - start))
-    return medians(rates)
+    with offloaders() as calls, bare_pool() as submit:
+        calls["ceiling"] = lambda *call: submit(*call)
+        calls["floor"] = lambda *call: no_thread(*call)
+        return await awaited_rates(workload, calls, count, rounds)
 
 
 def awaited(effort):
@@ -61,16 +91,47 @@ def awaited(effort):
         ("`gather` of 4,000", one_gather, effort.of(4000)),
         ("one at a time", in_a_row, effort.of(2000)),
     ]
-    shown = ["anyio", "aiomisc", "get", "run", "floor"]
-    rows = []
+    shown = ["anyio", "aiomisc", "get", "run", "ceiling", "floor"]
+    charted = {"futuretask": "get", "aiomisc": "aiomisc", "anyio": "anyio"}
+    rows, headlines = [], []
     for title, workload, count in workloads:
         for loop in LOOPS:
             rate = run_on(loop, compare(workload, count, effort.rounds))
-            ratios = [f"{rate[name] / rate['stdlib']:.2f}" for name in shown]
-            lead = rate["get"] / max(rate["stdlib"], rate["anyio"], rate["aiomisc"])
-            rows.append([title, loop, f"{rate['stdlib']:,.0f}", *ratios, f"{lead:.2f}"])
-    header = ["workload", "loop", "stdlib, calls/s", *shown, "get / best peer"]
+            ratio = {name: rate[name] / rate["stdlib"] for name in shown}
+            best_peer = max(rate["stdlib"], rate["anyio"], rate["aiomisc"])
+            figures = [*ratio.values(), rate["get"] / rate["aiomisc"], rate["get"] / best_peer]
+            rows.append([title, loop, f"{rate['stdlib']:,.0f}", *(f"{x:.2f}" for x in figures)])
+            bars = {label: ratio[name] for label, name in charted.items()}
+            headlines.append(Headline(f"{title}\n{loop}", bars))
+    header = ["workload", "loop", "stdlib, calls/s", *shown, "get / aiomisc", "get / best peer"]
     print_table("Awaited calls, as ratios to the stdlib", header, rows)
+    return headlines
+
+
+async def compare_bounded(count, rounds):
+    """Each side lets 20 calls in at a time: 4 that run and 16 that are queued."""
+    capacity = 16
+    loop, semaphore = asyncio.get_running_loop(), asyncio.Semaphore(WORKERS + capacity)
+    with (
+        POOLS["stdlib"](WORKERS) as stdlib,
+        POOLS["ours"](WORKERS, queue_capacity=capacity) as ours,
+    ):
+
+        async def behind_semaphore(fn):
+            async with semaphore:
+                return await loop.run_in_executor(stdlib, fn)
+
+        calls = {"stdlib": behind_semaphore, "ours": ours.run}
+        return await awaited_rates(many_coroutines, calls, count, rounds)
+
+
+def bounded(effort):
+    rows = []
+    for loop in LOOPS:
+        rate = run_on(loop, compare_bounded(64 * effort.of(100), effort.rounds))
+        rows.append([loop, f"{rate['stdlib']:,.0f}", f"{rate['ours'] / rate['stdlib']:.2f}"])
+    header = ["loop", "stdlib behind `Semaphore(20)`, calls/s", "`run` / stdlib"]
+    print_table("64 coroutines on a pool with `queue_capacity=16`", header, rows)
 
 
 def burst(pool, count):
@@ -81,22 +142,45 @@ def one_by_one(pool, count):
     return sum([pool.submit(trivial).result() for _ in range(count)])
 
 
-def blocked(effort):
-    rows = []
-    for title, workload, count in [
-        ("submit 15,000, then read them", burst, effort.of(15000)),
-        ("one at a time", one_by_one, effort.of(3000)),
-    ]:
-        rates = defaultdict(list)
+def one_by_one_with_timeout(pool, count):
+    return sum([pool.submit(trivial).result(60) for _ in range(count)])
+
+
+def wait_for_all(pool, count):
+    done, _ = concurrent.futures.wait([pool.submit(trivial) for _ in range(count)])
+    return sum([task.result() for task in done])
+
+
+def compare_on_a_thread(title, workloads, effort):
+    """Print a row for each workload, and return its ratio by its name."""
+    rows, ratios = [], {}
+    for name, workload, count in workloads:
         with POOLS["stdlib"](WORKERS) as stdlib, POOLS["ours"](WORKERS) as ours:
-            for counts, name, pool in turns({"stdlib": stdlib, "ours": ours}, effort.rounds):
-                start = perf_counter()
-                expect(workload(pool, count), count)
-                if counts:
-                    rates[name].append(count / (perf_counter() - start))
-        rate = medians(rates)
-        rows.append([title, f"{rate['stdlib']:,.0f}", f"{rate['ours'] / rate['stdlib']:.2f}"])
-    print_table("Plain threads", ["workload", "stdlib, calls/s", "ours / stdlib"], rows)
+            pools = {"stdlib": stdlib, "ours": ours}
+            rate = rates(workload, pools, effort.of(count), effort.rounds)
+        ratios[name] = rate["ours"] / rate["stdlib"]
+        rows.append([name, f"{rate['stdlib']:,.0f}", f"{ratios[name]:.2f}"])
+    print_table(title, ["workload", "stdlib, calls/s", "ours / stdlib"], rows)
+    return ratios
+
+
+def blocked(effort):
+    workloads = [
+        ("submit 15,000, then read them", burst, 15000),
+        ("one at a time", one_by_one, 3000),
+    ]
+    return [
+        Headline(f"{name}\nplain thread", {"futuretask": ratio})
+        for name, ratio in compare_on_a_thread("Plain threads", workloads, effort).items()
+    ]
+
+
+def waits(effort):
+    workloads = [
+        ("submit 4,000, `concurrent.futures.wait`, read them", wait_for_all, 4000),
+        ("`result(timeout)`, one at a time", one_by_one_with_timeout, 3000),
+    ]
+    compare_on_a_thread("The stdlib's ways to wait", workloads, effort)
 
 
 def bytes_per_queued_task(make_pool, count):

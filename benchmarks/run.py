@@ -3,15 +3,34 @@
 import argparse
 import os
 import platform
+from pathlib import Path
 
 from breakdown import breakdown
+from bridge import bridge
 from harness import Effort
-from overhead import awaited, blocked, memory
+from overhead import awaited, blocked, bounded, memory, waits
 from realistic import realistic
 from scaling import scaling
+from streams import streams
 from web import web
 
-SECTIONS = {f.__name__: f for f in (awaited, blocked, memory, realistic, scaling, web, breakdown)}
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        awaited,
+        blocked,
+        bounded,
+        waits,
+        bridge,
+        streams,
+        memory,
+        realistic,
+        scaling,
+        web,
+        breakdown,
+    )
+}
+CHARTED = ("awaited", "blocked")  # These return their headlines.
 
 
 def main():
@@ -19,15 +38,31 @@ def main():
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--rounds", type=int, default=15, help="rounds for each median")
     parser.add_argument("--smoke", action="store_true", help="only show that it all runs")
+    parser.add_argument(
+        "--chart", type=Path, metavar="FILE.svg", help=f"also draw {' and '.join(CHARTED)}"
+    )
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {min(unknown)!r}; choose from {', '.join(SECTIONS)}")
     if options.rounds < 1:
         parser.error("--rounds must be at least 1")
+    names = options.sections or SECTIONS
+    if options.chart:  # A run takes minutes, so find out now what would stop the chart.
+        if not any(name in CHARTED for name in names):
+            parser.error(f"--chart needs the section {' or '.join(CHARTED)}")
+        if options.chart.suffix != ".svg" or not options.chart.parent.is_dir():
+            parser.error("--chart must name an .svg file in a folder that exists")
     effort = Effort(1, 0.02) if options.smoke else Effort(options.rounds, 1)
-    print(f"Python {platform.python_version()}, {platform.system()}, {os.cpu_count()} CPUs")
-    for name in options.sections or SECTIONS:
-        SECTIONS[name](effort)
+    machine = f"Python {platform.python_version()}, {platform.system()}, {os.cpu_count()} CPUs"
+    print(machine)
+    headlines = []
+    for name in names:
+        headlines += SECTIONS[name](effort) or []
+    if options.chart:
+        # Imported last, so that the collector has not had matplotlib's objects to visit.
+        from chart import draw
+
+        draw(headlines, machine, options.chart)
 
 
 if __name__ == "__main__":

@@ -110,7 +110,9 @@ def test_loop_in_thread(name):
     ]
 
 
-def test_the_benchmark_runs_every_section():
-    result = finish(start_python(ROOT / "benchmarks/run.py", "--smoke"))
+def test_the_benchmark_runs_every_section(tmp_path):
+    chart = tmp_path / "chart.svg"
+    result = finish(start_python(ROOT / "benchmarks/run.py", "--smoke", "--chart", chart))
     assert result.returncode == 0, result.stderr
-    assert result.stdout.count("\n### ") == 7
+    assert result.stdout.count("\n### ") == 11
+    assert "64 coroutines" in chart.read_text()

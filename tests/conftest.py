@@ -14,10 +14,9 @@ from functools import partial
 import anyio
 import pytest
 import uvloop
-from support import GUARD, LOOPS
+from support import GUARD, LOOPS, drive
 
 from futuretask import ThreadPoolExecutor
-from futuretask._waiting.waits import drive
 
 
 def pytest_addoption(parser):

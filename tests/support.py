@@ -1,18 +1,23 @@
-"""What the tests share. `GUARD` only keeps a broken test from hanging."""
+"""What the tests share, all on the public API. `GUARD` only keeps a broken test from hanging."""
 
+import asyncio
+import gc
 import inspect
+import os
 import subprocess
 import sys
 import textwrap
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
+from types import FrameType, FunctionType, ModuleType
 
 import anyio
 import anyio.lowlevel
+import trio
 
 from futuretask import FutureTask
-from futuretask._waiting.loops import current_loop
 
 GUARD = 60
 ROOT = Path(__file__).parent.parent
@@ -79,12 +84,99 @@ async def eventually_async(condition):
             await anyio.sleep(0.001)
 
 
-def waiters_on(task):
-    return len(task._watchers or ())
+_observer = threading.Lock()
 
 
-def submitters_waiting(pool):
-    return sum(map(len, pool._roster.room.lines.copy().values()))
+def wait_all_threads_blocked(*calls):
+    """Wait until every other thread sleeps, and check that none of the tasks `calls` has ended.
+
+    By then each waiter is parked, each free worker is idle, and each loop on another thread has
+    nothing to run. A timed wait counts as sleep, and a thread that polls or spins holds this up.
+    For the coroutines of this thread's own loop, use `anyio.wait_all_tasks_blocked`.
+    """
+    with _observer:  # Two observers would each see the other move.
+        eventually(_other_threads_sleep)
+    assert not any(call.done() for call in calls), "a call has ended instead of blocking"
+
+
+def _other_threads_sleep():
+    # One look is not enough, since a thread that waits for the GIL sleeps too. But to give up the
+    # GIL wakes such a thread, and the second look then finds it runnable or finds that it has run,
+    # however loaded the machine is.
+    if not os.path.isdir("/proc/self/task"):
+        before = _positions()
+        time.sleep(0.1)  # Without the kernel's word, this is only a good guess.
+        return before == _positions()
+    if (before := _sleep_counts()) is None:
+        return False
+    time.sleep(0.001)
+    return before == _sleep_counts()
+
+
+def _sleep_counts():
+    """Return how often each other thread has gone to sleep, or `None` if one is awake."""
+    counts = {}
+    for thread in set(os.listdir("/proc/self/task")) - {str(threading.get_native_id())}:
+        try:
+            status = Path("/proc/self/task", thread, "status").read_bytes()
+        except (FileNotFoundError, ProcessLookupError):
+            return None  # It has just ended, and may have woken another.
+        if b"\nState:\tS" not in status:
+            return None
+        counts[thread] = status.partition(b"\nvoluntary_ctxt_switches:")[2].split()[:1]
+    return counts
+
+
+def _positions():
+    frames = sys._current_frames()
+    del frames[threading.get_ident()]
+    return {thread: (frame.f_code, frame.f_lasti) for thread, frame in frames.items()}
+
+
+def held_by(*roots):
+    """Return the objects that `roots` keep alive, short of globals, exceptions and plain values."""
+    ignored = (type, ModuleType, FrameType, BaseException, int, float, str, type(None))
+    found, pending = {}, list(roots)
+    while pending:
+        item = pending.pop()
+        if id(item) not in found and not isinstance(item, ignored):
+            found[id(item)] = item
+            if isinstance(item, FunctionType):
+                pending += item.__closure__ or ()
+            else:
+                pending += gc.get_referents(item)
+    return list(found.values())
+
+
+def waiters_held_by(*tasks):
+    """Return what `tasks` keep alive of the things that a thread or a coroutine can park on."""
+    lock = type(threading.Lock())
+    return [
+        item
+        for item in held_by(*tasks)
+        if isinstance(item, asyncio.Future | trio.Event | trio.lowlevel.Task)
+        or (isinstance(item, lock) and item.locked())
+    ]
+
+
+def current_loop():
+    """Return this thread's trio token or asyncio loop, or `None` on a plain thread."""
+    with suppress(RuntimeError):
+        trio.lowlevel.current_task()  # The host of a guest run has the token too, but no task.
+        return trio.lowlevel.current_trio_token()
+    with suppress(RuntimeError):
+        return asyncio.get_running_loop()
+    return None
+
+
+def drive(coroutine):
+    """Run a coroutine that never suspends, with no loop, and return its value."""
+    try:
+        coroutine.send(None)
+    except StopIteration as stop:
+        return stop.value
+    coroutine.close()
+    raise AssertionError("the coroutine suspended on a thread that has no loop")
 
 
 async def either(result):

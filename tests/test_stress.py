@@ -10,7 +10,7 @@ from contextlib import suppress
 
 import anyio
 import pytest
-from support import GUARD, LOOPS, either, in_thread, waiters_on
+from support import GUARD, LOOPS, drive, either, in_thread, waiters_held_by
 
 from futuretask import (
     CancellationError,
@@ -22,7 +22,6 @@ from futuretask import (
     on_interrupt,
     sleep,
 )
-from futuretask._waiting.waits import drive
 
 STEPS = 300
 
@@ -114,9 +113,10 @@ def test_mixed_waiters_and_cancels_keep_every_promise(make_pool, seed):
         other.result(2 * GUARD)
     pool.shutdown()
 
+    assert waiters_held_by(*tasks) == []
     for task in tasks:
         events = task.events
-        assert task.join(0) and waiters_on(task) == 0
+        assert task.join(0)
         assert events.count("on_done") == events.count("callback") == 1
         assert max(map(events.count, ["ran", "won", "interrupted"])) <= 1
         assert "won" not in events or task.cancelled()

@@ -3,7 +3,16 @@ from functools import partial
 
 import anyio
 import pytest
-from support import GUARD, Gate, either, eventually, eventually_async, fail, in_thread
+from support import (
+    GUARD,
+    Gate,
+    either,
+    eventually,
+    eventually_async,
+    fail,
+    in_thread,
+    wait_all_threads_blocked,
+)
 
 from futuretask import (
     CancellationError,
@@ -65,7 +74,7 @@ def test_invoke_any_submits_no_more_after_a_success():
 
 async def test_invoke_any_returns_while_it_waits_for_room(caller, make_pool):
     pool, gate = make_pool(1, queue_capacity=1), Gate()
-    in_thread(lambda: (eventually(lambda: pool._roster.room.lines), gate.open()))
+    in_thread(lambda: (wait_all_threads_blocked(), gate.open()))
     assert await either(pool.invoke_any([gate, Gate(), Gate(), Gate()])) == "opened"
 
 
@@ -121,7 +130,7 @@ def test_shutdown_now_releases_the_batches(make_pool, loop):
 def test_a_batch_rejected_midway_cancels_what_it_started(make_pool, invoke):
     pool = make_pool(1, queue_capacity=0)
     call = in_thread(getattr(pool, invoke), [Gate(), int])
-    eventually(lambda: pool._roster.room.lines)
+    wait_all_threads_blocked(call)
     pool.shutdown(wait=False)
     assert isinstance(call.exception(GUARD), RejectedExecutionError)
     assert pool.await_termination(GUARD / 2)

@@ -7,7 +7,7 @@ import anyio
 import pytest
 import trio
 import uvloop
-from support import GUARD, LOOPS, Gate, all_of, eventually_async, fail, in_thread
+from support import GUARD, LOOPS, Gate, all_of, current_loop, eventually_async, fail, in_thread
 
 from futuretask import (
     DeadlockError,
@@ -17,7 +17,6 @@ from futuretask import (
     State,
     WaitTimeoutError,
 )
-from futuretask._waiting.loops import current_loop
 
 variable = ContextVar("variable", default="unset")
 

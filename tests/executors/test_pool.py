@@ -12,7 +12,7 @@ from datetime import timedelta
 
 import anyio
 import pytest
-from support import GUARD, Gate, eventually, fail, output_of
+from support import GUARD, Gate, eventually, fail, output_of, wait_all_threads_blocked
 
 from futuretask import (
     FutureTask,
@@ -53,7 +53,8 @@ def test_the_most_recently_idle_worker_is_used_again(pool):
     meet(pool, 4)
     names = set()
     for _ in range(20):
-        eventually(lambda: len(pool._roster._idle) == 4)
+        wait_all_threads_blocked()
+        assert pool.stats().workers == 4
         names.add(pool.submit(lambda: threading.current_thread().name).get(GUARD))
     assert len(names) == 1
 
@@ -119,7 +120,9 @@ def test_a_failed_initializer_breaks_the_pool_and_strands_nothing(make_pool, log
 def test_workers_above_the_minimum_retire(make_pool):
     pool = make_pool(4, min_workers=2, keep_alive=timedelta(milliseconds=1))
     meet(pool, 4)
-    eventually(lambda: len(pool._roster._idle) == pool.stats().workers == 2)
+    eventually(lambda: pool.stats().workers == 2)
+    wait_all_threads_blocked()
+    assert pool.stats().workers == 2
     assert meet(pool, 4) == [0, 1, 2, 3]
 
 

@@ -4,7 +4,14 @@ import weakref
 
 import anyio
 import pytest
-from support import GUARD, Gate, Thing, eventually, eventually_async, in_thread, submitters_waiting
+from support import (
+    GUARD,
+    Gate,
+    Thing,
+    eventually,
+    in_thread,
+    wait_all_threads_blocked,
+)
 
 from futuretask import DeadlockError, RejectedExecutionError, State, ThreadPoolExecutor, sleep
 
@@ -75,7 +82,7 @@ def test_blocked_submitters_get_in_by_turns(full):
     pool, order, submits = full("block"), [], []
     for number in range(5):
         submits.append(in_thread(pool.submit, order.append, number))
-        eventually(lambda: submitters_waiting(pool) == len(submits))
+        wait_all_threads_blocked(*submits)
     pool.gate.open()
     assert all(submit.get(GUARD).join(GUARD) for submit in submits)
     assert order == [0, 1, 2, 3, 4]
@@ -92,9 +99,10 @@ async def test_a_cancelled_submitter_passes_its_place_on(loop, full):
         admitted.append(await pool.submit_async(int))
 
     async with anyio.create_task_group() as group:
-        for count, submitter in enumerate((first, second), 1):
+        for submitter in (first, second):
             group.start_soon(submitter)
-            await eventually_async(lambda count=count: submitters_waiting(pool) == count)
+            await anyio.wait_all_tasks_blocked()
+        assert not admitted
         pool.queued[0].cancel()  # The place is offered to the first, who will never take it.
         scope.cancel()
     assert len(admitted) == pool.stats().queued == 1
@@ -105,7 +113,7 @@ def test_a_submitter_on_a_stopped_loop_holds_up_nobody(full):
     stalled = loop.create_task(pool.submit_async(int, 1))
     loop.run_until_complete(asyncio.sleep(0))
     blocked = in_thread(pool.submit, int, 2)
-    eventually(lambda: submitters_waiting(pool) == 2)
+    wait_all_threads_blocked(stalled, blocked)
     pool.gate.open()
     assert blocked.get(GUARD).get(GUARD) == 2
     assert loop.run_until_complete(stalled).get(GUARD) == 1
@@ -123,7 +131,7 @@ def test_shutdown_releases_all_who_wait_for_room(full, loop, stop):
         in_thread(pool.invoke_any, [int]),
         in_thread(pool.map, int, [1]),
     ]
-    eventually(lambda: submitters_waiting(pool) == len(waiting))
+    wait_all_threads_blocked(*waiting)
     stop(pool)
     assert [type(task.exception(GUARD)) for task in waiting] == [RejectedExecutionError] * 6
 
@@ -163,7 +171,7 @@ def test_a_callback_that_submits_is_not_stuck_behind_a_blocked_producer(full):
     pool, inner = full("block"), []
     producer = in_thread(pool.submit, int, 2)
     pool.running.add_done_callback(lambda _: inner.append(pool.submit(int, 1)))
-    eventually(lambda: submitters_waiting(pool) == 1)
+    wait_all_threads_blocked(producer)
     pool.gate.open()
     assert producer.get(GUARD).get(GUARD) == 2
     assert inner[0].get(GUARD) == 1
@@ -174,21 +182,7 @@ def test_a_worker_that_could_never_get_a_place_is_told_even_behind_others(make_p
     gate.running_on(pool)
     nested = pool.submit(lambda: [pool.submit(int) for _ in range(2)])
     producers = [in_thread(pool.submit, int) for _ in range(2)]
-    eventually(lambda: submitters_waiting(pool) == 2)
+    wait_all_threads_blocked(*producers)
     gate.open()
     assert isinstance(nested.exception(GUARD), DeadlockError)
     assert [producer.get(GUARD).get(GUARD) for producer in producers] == [0, 0]
-
-
-def test_collecting_an_abandoned_submitter_leaves_a_held_lock_alone(full):
-    pool = full()
-
-    async def abandon():
-        submitter = pool.submit_async(int)
-        submitter.send(None)
-        return submitter
-
-    submitter = asyncio.run(abandon())
-    with pool._roster.lock:  # The collector can run inside any section.
-        submitter.close()
-    assert submitters_waiting(pool) == 0

@@ -9,6 +9,20 @@ import futuretask
 SOURCE = os.path.dirname(futuretask.__file__)
 
 
+def is_shielded(frame, event, arg):
+    """Tell whether this is the return from a `with` statement's `__enter__`, where no handler runs.
+
+    The profiler reports that return from Python 3.14 on, but only 3.14 handles signals there
+    (CPython issue 148874).
+    """
+    return (
+        sys.version_info >= (3, 15)
+        and event == "c_return"
+        and arg.__name__ == "__enter__"
+        and "__enter__" not in frame.f_code.co_names  # A call by name is an ordinary call.
+    )
+
+
 class Point:
     """Calls `action` at the `number`th event in the files under `source`, on this thread."""
 
@@ -20,7 +34,7 @@ class Point:
         def on_event(frame, event, arg):
             if not frame.f_code.co_filename.startswith(self._source):
                 return None
-            if event in self._kind and not self.reached:
+            if event in self._kind and not self.reached and not is_shielded(frame, event, arg):
                 self._left -= 1
                 if self._left < 0:
                     self.reached = True
@@ -38,10 +52,10 @@ class Point:
             put(before)
 
 
-def every_point(source=SOURCE):
+def every_point(source=SOURCE, *, lines=True):
     """Yield each line, then each place where Python checks for signals, until none is left."""
     signal_checks = ["call", "c_return"]
-    for kind in (["line"], signal_checks) if source == SOURCE else (signal_checks,):
+    for kind in (["line"], signal_checks) if lines and source == SOURCE else (signal_checks,):
         for number in itertools.count():
             point = Point(source, kind, number)
             yield point

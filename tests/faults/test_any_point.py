@@ -7,7 +7,7 @@ from functools import partial
 
 import pytest
 from faults.points import every_point
-from support import GUARD, Gate, eventually, fail, in_thread, submitters_waiting, waiters_on
+from support import GUARD, Gate, fail, in_thread, wait_all_threads_blocked
 
 from futuretask import (
     DeadlockError,
@@ -26,10 +26,14 @@ pytestmark = pytest.mark.usefixtures("no_collector")
 ctrl_c = partial(fail, KeyboardInterrupt)
 
 
+def once_blocked(action):
+    in_thread(lambda: (wait_all_threads_blocked(), action()))
+
+
 def with_an_idle_worker():
     pool = ThreadPoolExecutor(2)
     pool.submit(int).get()
-    eventually(lambda: pool._roster._idle)
+    wait_all_threads_blocked()
     return pool
 
 
@@ -74,17 +78,11 @@ def test_after_ctrl_c_in_submit_the_executor_works_and_ends(make):
 def test_after_ctrl_c_in_a_submit_to_a_full_pool_it_works_and_ends(on_full):
     for point in every_point():
         with must_end(ThreadPoolExecutor(1, queue_capacity=0, on_full=on_full)) as pool:
-            gate, over = Gate(), threading.Event()
+            gate = Gate()
             first = gate.running_on(pool)
-
-            def make_room(pool=pool, gate=gate, over=over):
-                eventually(lambda: submitters_waiting(pool) or over.is_set())
-                gate.open()
-
-            in_thread(make_room)
+            once_blocked(gate.open)
             with suppress(KeyboardInterrupt, RejectedExecutionError):
                 point.cut(partial(pool.submit, int), ctrl_c)
-            over.set()
             assert first.join(GUARD)
             assert in_thread(pool.submit, int, 1).get(GUARD).get(GUARD) == 1
 
@@ -92,17 +90,11 @@ def test_after_ctrl_c_in_a_submit_to_a_full_pool_it_works_and_ends(on_full):
 @pytest.mark.parametrize("inside_a_task", [False, True])
 def test_after_ctrl_c_in_get_the_task_and_other_waits_go_on(inside_a_task, pool):
     for point in every_point():
-        task, over = FutureTask(int), threading.Event()
-
-        def finish(task=task, over=over):
-            eventually(lambda: waiters_on(task) or over.is_set())
-            task.run()
-
-        in_thread(finish)
+        task = FutureTask(int)
+        once_blocked(task.run)
         wait = partial(point.cut, task.get, ctrl_c)
         with suppress(KeyboardInterrupt):
             FutureTask(wait).run() if inside_a_task else wait()
-        over.set()
         assert pool.submit(lambda: pool.submit(task.get).get()).get(GUARD) == 0  # noqa: B023
 
 
@@ -111,7 +103,7 @@ def test_ctrl_c_while_a_task_ends_leaves_no_waiter_behind(end, loop):
     for point in every_point():
         task = FutureTask(int)
         waiters = [in_thread(task.join), in_thread(loop, task.join_async)]
-        eventually(lambda: waiters_on(task) == 2)  # noqa: B023
+        wait_all_threads_blocked(*waiters)
         with suppress(KeyboardInterrupt):
             point.cut(partial(end, task), ctrl_c)
         if not task.done():
@@ -171,7 +163,7 @@ def test_a_task_that_a_handler_takes_back_during_its_submit_does_not_run(make):
 
             with suppress(RejectedExecutionError):
                 point.cut(partial(executor.execute, task), take_back)
-        assert not (unstarted and task._runner)
+        assert not unstarted or task.set_running_or_notify_cancel()  # Nobody has claimed it.
 
 
 def test_ctrl_c_as_a_body_fails_strands_nothing():
@@ -206,11 +198,11 @@ def test_ctrl_c_while_an_interrupt_is_delivered_lets_the_body_leave():
 
 
 def test_ctrl_c_in_shutdown_now_loses_no_queued_task():
-    for point in every_point():
+    for point in every_point(lines=False):
         pool, gate = ThreadPoolExecutor(1), Gate()
         tasks = [gate.running_on(pool), pool.submit(int), pool.submit(int)]
         with suppress(KeyboardInterrupt):
-            point.cut(partial(pool._roster.stop, cancel=True, interrupt=True), ctrl_c)
+            point.cut(pool.shutdown_now, ctrl_c)
         gate.open()
         assert all(task.join(GUARD) for task in tasks)
         in_thread(pool.shutdown).result(GUARD)
@@ -222,6 +214,11 @@ def test_ctrl_c_in_the_stdlibs_wait_for_a_new_thread_comes_out_and_hangs_nothing
             try:
                 point.cut(partial(pool.submit, int), ctrl_c)
             except KeyboardInterrupt:
+                # Python 3.14 can leave this lock held in Thread.start. No thread could then begin
+                # or end, so let go of it before failing, or the whole run would hang.
+                if threading._active_limbo_lock._is_owned():
+                    threading._active_limbo_lock.release()
+                    pytest.fail("Ctrl-C in submit left the threading module's lock held")
                 assert in_thread(pool.submit, int, 1).get(GUARD).get(GUARD) == 1
             else:
                 assert not point.reached
@@ -232,12 +229,7 @@ def test_a_handler_that_submits_during_a_blocked_submit_loses_neither_task():
         with must_end(ThreadPoolExecutor(1, queue_capacity=0, on_full="block")) as pool:
             gate, tasks = Gate(), []
             gate.running_on(pool)
-            in_thread(
-                lambda p=pool, g=gate, t=tasks: (
-                    eventually(lambda: submitters_waiting(p) or t),
-                    g.open(),
-                )
-            )
+            once_blocked(gate.open)
 
             def submit(pool=pool, tasks=tasks):
                 with suppress(RejectedExecutionError):  # It cannot wait under the pool's lock.

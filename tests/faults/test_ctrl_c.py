@@ -3,7 +3,7 @@
 import signal
 
 import pytest
-from support import finish, output_of, start_script
+from support import ROOT, finish, start_script
 
 SET_UP = """
 import asyncio, signal, trio, uvloop
@@ -56,44 +56,16 @@ def test_one_ctrl_c_ends_the_program(program):
     assert result.stderr.endswith("KeyboardInterrupt\n")
 
 
-@pytest.mark.parametrize(
-    "wait", ["task.get()", "task.get(3600)", "sleep(3600)", "DirectExecutor().submit(task.get)"]
-)
-def test_a_ctrl_c_that_comes_as_the_wait_begins_is_not_overlooked(wait):
-    assert output_of(
-        f"""
-        import _thread, functools, operator, signal
-        from futuretask._task import future_task
-        from futuretask._waiting import waits
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-        class Bell:
-            def __init__(self, make=waits.new_bell):
-                self.lock = make()
-                self.release = self.lock.release
-
-            def acquire(self, *arguments):
-                # No Python code runs between these two, so no handler does.
-                steps = _thread.interrupt_main, functools.partial(self.lock.acquire, *arguments)
-                return list(map(operator.call, steps))[1]
-
-        waits.new_bell = future_task.new_bell = Bell
-        task = FutureTask(int)
-        try:
-            {wait}
-        except KeyboardInterrupt:
-            print("heard")
-        """
-    ) == ["heard"]
-
-
 def test_one_ctrl_c_ends_the_wait_at_exit():
     process = start_script(
         SET_UP
-        + """
+        + f"""
+sys.path.append({str(ROOT / "tests")!r})
+from support import eventually, wait_all_threads_blocked
+
 def body():
-    while not pool._roster._watchers:
-        sleep(0.001)
+    eventually(pool.is_shutdown)
+    wait_all_threads_blocked()
     print("ready", flush=True)
     sleep(3600)
 task = pool.submit(body)

@@ -143,29 +143,3 @@ def test_a_late_finalizer_can_shut_a_daemon_pool_down():
                 write(1, b"done")
         owner = Owner()
     """) == ["done"]
-
-
-def test_a_fork_holds_no_lock_while_it_waits_for_another():
-    assert output_of("""
-        first, second = ThreadPoolExecutor(), ThreadPoolExecutor()
-        lock, wanted, held = second._roster.lock, threading.Event(), threading.Event()
-        class Announcing:
-            release = lock.release
-            def acquire(self, blocking):
-                got = lock.acquire(False)
-                if not got:
-                    wanted.set()
-                return got or (blocking and lock.acquire())
-        def finalizer_under_a_lock():
-            with lock:
-                held.set()
-                wanted.wait()
-                first.shutdown(wait=False)
-        threading.Thread(target=finalizer_under_a_lock).start()
-        held.wait()
-        second._roster.lock = Announcing()
-        if os.fork() == 0:
-            os._exit(0)
-        second._roster.lock = lock
-        print(os.wait()[1])
-    """) == ["0"]

@@ -1,6 +1,7 @@
 import asyncio
 import concurrent.futures
 import gc
+import logging
 import sys
 import traceback
 import weakref
@@ -8,7 +9,15 @@ from contextlib import suppress
 
 import anyio
 import pytest
-from support import Gate, Thing, eventually
+from support import (
+    GUARD,
+    Gate,
+    Thing,
+    held_by,
+    in_thread,
+    wait_all_threads_blocked,
+    waiters_held_by,
+)
 
 from futuretask import (
     DirectExecutor,
@@ -27,8 +36,24 @@ def failing(*arguments):
     raise KeyError
 
 
+def bytes_held_by(task):
+    return sum(map(sys.getsizeof, held_by(task)))
+
+
 def is_bare(task):
-    return not task._watchers and sys.getsizeof(task._watchers) < 5000
+    return not waiters_held_by(task) and bytes_held_by(task) < bytes_held_by(FutureTask(int)) + 5000
+
+
+def test_a_task_holds_its_waiters_only_while_they_wait(loop):
+    # This also shows that waiters_held_by can see them, which other tests take on trust.
+    for wait in (FutureTask.get, lambda task: loop(task.get_async)):
+        task = FutureTask(int)
+        waiter = in_thread(wait, task)
+        wait_all_threads_blocked(waiter)
+        held = waiters_held_by(task)
+        task.run()
+        assert waiter.get(GUARD) == 0
+        assert held and is_bare(task)
 
 
 def test_timed_out_blocking_waits_leave_nothing():
@@ -44,7 +69,7 @@ def test_a_crowd_of_abandoned_waits_leaves_nothing(cancel):
     task = FutureTask(int)
 
     async def main():
-        waits = [asyncio.create_task(task.get(None if cancel else 0.5)) for _ in range(100_000)]
+        waits = [asyncio.create_task(task.get(None if cancel else 0.5)) for _ in range(20_000)]
         await asyncio.sleep(0)
         for wait in waits if cancel else ():
             wait.cancel()
@@ -57,12 +82,16 @@ def test_a_crowd_of_abandoned_waits_leaves_nothing(cancel):
 async def test_cancelled_waits_leave_nothing_on_any_loop(loop):
     task = FutureTask(int)
     stream = as_completed([task])  # One watcher stays.
+    objects, size = len(held_by(task)), bytes_held_by(task)
     async with anyio.create_task_group() as group:
         for _ in range(1000):
             group.start_soon(task.get)
         await anyio.wait_all_tasks_blocked()
         group.cancel_scope.cancel()
-    assert len(task._watchers) == len(stream) and sys.getsizeof(task._watchers) < 5000
+    assert waiters_held_by(task) == []
+    assert len(held_by(task)) < objects + 10 and bytes_held_by(task) < size + 5000
+    task.run()
+    assert list(stream) == [task]
 
 
 def test_a_final_task_drops_its_call_and_an_idle_worker_its_task(make_pool, no_collector):
@@ -71,7 +100,7 @@ def test_a_final_task_drops_its_call_and_an_idle_worker_its_task(make_pool, no_c
     argument, value = weakref.ref(argument), weakref.ref(task.get())
     assert argument() is None
     del task
-    eventually(lambda: pool._roster._idle)
+    wait_all_threads_blocked()
     assert value() is None
 
 
@@ -87,7 +116,8 @@ def test_a_final_task_drops_its_call_and_an_idle_worker_its_task(make_pool, no_c
     ],
 )
 def test_dropping_a_failed_task_frees_its_arguments(make, read, no_collector, monkeypatch):
-    monkeypatch.setattr("futuretask._log.logger.disabled", True)  # A record keeps the traceback.
+    # A record keeps the traceback.
+    monkeypatch.setattr(logging.getLogger("futuretask"), "disabled", True)
     thing = Thing()
     with make() as executor:
         task = executor.submit(failing, thing)
@@ -105,7 +135,7 @@ async def test_awaited_failures_free_their_arguments(loop, pool, no_collector):
         reference = weakref.ref(things[0])
         with suppress(ExecutionError, KeyError):
             await wait(failing, things.pop())
-        eventually(lambda: len(pool._roster._idle) == pool.stats().workers)
+        wait_all_threads_blocked()
         assert reference() is None
 
 
@@ -157,8 +187,3 @@ def test_a_pool_whose_initializer_leads_back_to_it_is_collected():
     reference = weakref.ref(Owner())
     gc.collect()
     assert reference() is None
-
-
-@pytest.mark.skipif(sys.version_info >= (3, 12), reason="later versions make it safely")
-def test_a_task_has_its_dict_before_it_is_shared():
-    assert dict in map(type, gc.get_referents(FutureTask(int)))

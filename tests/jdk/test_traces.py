@@ -8,7 +8,7 @@ To replay others, record them and pass the file as `--jdk-traces`.
 import json
 from pathlib import Path
 
-from support import Gate, eventually
+from support import Gate, wait_all_threads_blocked
 
 from futuretask import (
     CancellationError,
@@ -72,21 +72,6 @@ class Replay:
     def shutdown_now(self):
         return [self.tasks.index(task) for task in self.pool.shutdown_now(cancel_queued=False)]
 
-    def is_at_rest(self):
-        """Tell whether every worker is parked: idle, or at a gate that nothing will open."""
-        crew = self.pool._roster
-        with crew.lock:
-            held = [
-                task
-                for gate, task in zip(self.gates, self.tasks, strict=True)
-                if gate.started.is_set()
-                and not gate._opened.is_set()
-                and not task.join(0)
-                and (gate._deaf or not (task._flag and task._flag.sent_since(0)))
-            ]
-            idle = 0 if crew.closed or crew._backlog else len(crew._idle)
-            return len(held) + idle == len(crew._workers)
-
     def look(self):
         return {
             "tasks": list(map(look_at, self.gates, self.tasks)),
@@ -101,7 +86,7 @@ def test_the_pool_does_what_the_jdk_did(make_pool, trace):
         for step in trace["steps"]:
             name, *arguments = step["op"]
             returns = getattr(replay, name)(*arguments)
-            eventually(replay.is_at_rest)
+            wait_all_threads_blocked()
             assert {"op": step["op"], "returns": returns, **replay.look()} == step
     finally:
         for gate in replay.gates:

@@ -2,9 +2,14 @@ import concurrent.futures
 from contextlib import aclosing
 
 import pytest
-from support import all_of, eventually, in_thread, next_of, waiters_on
+from support import all_of, held_by, in_thread, next_of, wait_all_threads_blocked
 
 from futuretask import FutureTask, WaitTimeoutError, as_completed
+
+
+def size_when_unwatched(task):
+    as_completed([task]).close()  # Whatever is made at first use may stay.
+    return len(held_by(task))
 
 
 async def test_tasks_come_once_each_in_the_order_in_which_they_end(caller):
@@ -15,26 +20,28 @@ async def test_tasks_come_once_each_in_the_order_in_which_they_end(caller):
     b.cancel()
     theirs.set_result(1)
     assert [await next_of(stream) for _ in range(3)] == [c, b, theirs]
-    in_thread(lambda: (eventually(lambda: stream._completions._watchers), a.run()))
+    in_thread(lambda: (wait_all_threads_blocked(), a.run()))
     assert await all_of(stream) == [a]
 
 
 async def test_a_timeout_counts_the_unfinished_and_cancels_none(caller):
     done, pending = FutureTask(int), FutureTask(int)
     done.run()
+    unwatched = size_when_unwatched(pending)
     stream = as_completed([done, pending], timeout=0.001)
     assert await next_of(stream) is done
     with pytest.raises(WaitTimeoutError, match=r"1 \(of 2\) futures unfinished"):
         await next_of(stream)
-    assert (pending.done(), waiters_on(pending)) == (False, 0)
+    assert (pending.done(), len(held_by(pending))) == (False, unwatched)
 
 
 async def test_a_closed_or_dropped_iterator_leaves_nothing_behind(loop, no_collector):
     task = FutureTask(int)
+    unwatched = size_when_unwatched(task)
     async with aclosing(as_completed([task])) as stream:
-        assert waiters_on(task) == 1
+        assert len(held_by(task)) > unwatched
     as_completed([task])
-    assert waiters_on(task) == 0
+    assert len(held_by(task)) == unwatched
     assert await all_of(stream) == await all_of(as_completed([])) == []
 
 

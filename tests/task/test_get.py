@@ -2,6 +2,9 @@ import asyncio
 import concurrent.futures
 import inspect
 import math
+import signal
+import threading
+import time
 from datetime import timedelta
 
 import anyio
@@ -11,15 +14,13 @@ from support import (
     LOOPS,
     Gate,
     either,
-    eventually,
-    eventually_async,
     fail,
     in_thread,
-    waiters_on,
+    wait_all_threads_blocked,
+    waiters_held_by,
 )
 
 from futuretask import CancellationError, ExecutionError, FutureTask, WaitTimeoutError
-from futuretask._waiting import timeouts, waits
 
 
 class Falsy(Exception):
@@ -47,8 +48,8 @@ AWKWARD = [
 ]
 
 
-def run_when_waited_for(task, waiters=1):
-    in_thread(lambda: (eventually(lambda: waiters_on(task) >= waiters), task.run()))
+def run_when_waited_for(task):
+    in_thread(lambda: (wait_all_threads_blocked(), task.run()))
     return task
 
 
@@ -88,7 +89,7 @@ async def test_awaiting_a_stop_iteration_does_not_hang(loop):
 async def test_cancelling_a_running_task_wakes_its_waiter_at_once(caller):
     gate = Gate(deaf=True)
     task = gate.running_on()
-    in_thread(lambda: (eventually(lambda: waiters_on(task)), task.cancel(False)))
+    in_thread(lambda: (wait_all_threads_blocked(), task.cancel(False)))
     with pytest.raises(CancellationError):
         await either(task.get())
     gate.open()
@@ -99,7 +100,7 @@ async def test_a_timeout_only_removes_the_waiter(caller, timeout):
     task = FutureTask(lambda: 7)
     with pytest.raises(WaitTimeoutError):
         await either(task.get(timeout))
-    assert waiters_on(task) == 0
+    assert waiters_held_by(task) == []
     task.run()
     assert await either(task.get(timeout)) == 7
 
@@ -125,7 +126,8 @@ def test_threads_and_loops_of_every_kind_wait_on_one_task():
         for options in [*LOOPS.values()] * 2
     ]
     waiters = [*loops, in_thread(task.get), in_thread(task.result)]
-    run_when_waited_for(task, len(waiters))
+    wait_all_threads_blocked(*waiters)
+    task.run()
     assert [waiter.get(GUARD) for waiter in waiters] == [7] * 8
 
 
@@ -145,7 +147,7 @@ async def test_a_waiter_cancelled_as_the_result_arrives_sees_its_cancellation(lo
 
     async with anyio.create_task_group() as group:
         group.start_soon(wait)
-        await eventually_async(lambda: waiters_on(task))
+        await anyio.wait_all_tasks_blocked()
         task.run()
         group.cancel_scope.cancel()
     assert got == []
@@ -157,7 +159,7 @@ async def test_a_cancel_scope_only_removes_the_waiter(loop):
     with anyio.move_on_after(0.001) as scope:
         await task.get()
     assert scope.cancelled_caught
-    assert (task.done(), waiters_on(task)) == (False, 0)
+    assert (task.done(), waiters_held_by(task)) == (False, [])
 
 
 @pytest.mark.asyncio
@@ -189,15 +191,21 @@ def test_the_async_form_says_so_if_no_loop_runs():
         FutureTask(int).get_async().send(None)
 
 
-def test_time_spent_in_a_signal_handler_counts_towards_the_timeout(monkeypatch):
-    waited = []
+def test_a_wait_does_not_resume_after_a_signal_handler_has_used_up_its_timeout():
+    task, handled = FutureTask(int), threading.Event()
 
-    class Bell:
-        def acquire(self, _blocking, seconds):
-            waited.append(seconds if waited else 7)  # A slow handler stretches the first wait.
+    def signal_and_run_if_the_wait_resumes():
+        wait_all_threads_blocked()
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
+        assert handled.wait(GUARD)
+        wait_all_threads_blocked()
+        task.run()
 
-    monkeypatch.setattr(waits, "new_bell", Bell)
-    monkeypatch.setattr(timeouts, "monotonic", lambda: sum(waited))
-    with pytest.raises(WaitTimeoutError):
-        FutureTask(int).get(10)
-    assert waited == [7, 3]
+    before = signal.signal(signal.SIGUSR1, lambda *_: (time.sleep(0.6), handled.set()))
+    helper = in_thread(signal_and_run_if_the_wait_resumes)
+    try:
+        with pytest.raises(WaitTimeoutError):
+            task.get(0.5)
+    finally:
+        helper.result(GUARD)
+        signal.signal(signal.SIGUSR1, before)

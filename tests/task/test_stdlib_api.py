@@ -4,7 +4,7 @@ import threading
 from concurrent.futures import FIRST_COMPLETED, FIRST_EXCEPTION, InvalidStateError
 
 import pytest
-from support import GUARD, Gate, eventually, fail, in_thread, waiters_on
+from support import GUARD, Gate, eventually, fail, held_by, in_thread, wait_all_threads_blocked
 
 from futuretask import FutureTask, Interrupted, on_interrupt
 
@@ -27,7 +27,7 @@ def test_waiters_wake_before_on_done_and_callbacks_follow_in_order(end):
 
     task = Hooked(int)
     waiter = in_thread(task.join)
-    eventually(lambda: waiters_on(task))
+    wait_all_threads_blocked(waiter)
     task.add_done_callback(lambda _: events.append("first"))
     task.add_done_callback(lambda _: events.append("second"))
     end(task)
@@ -162,7 +162,8 @@ async def test_asyncio_wait_gets_its_callbacks_on_its_own_loop(pool):
     first, second = Gate(), Gate()
     tasks = [first.running_on(pool), second.running_on(pool)]
     assert await asyncio.wait(tasks, timeout=0.001) == (set(), set(tasks))
-    assert not tasks[0]._callbacks
+    # The callback of asyncio.wait holds the future on which that call slept.
+    assert not any(isinstance(item, asyncio.Future) for item in held_by(tasks[0]))
     loop.call_soon(first.open)
     assert await asyncio.wait(tasks, return_when=FIRST_COMPLETED) == ({tasks[0]}, {tasks[1]})
     loop.call_soon(second.open)

@@ -2,10 +2,9 @@ import concurrent.futures
 import threading
 
 import pytest
-from support import GUARD, Gate, eventually, in_thread, waiters_on
+from support import GUARD, Gate, in_thread, wait_all_threads_blocked
 
 from futuretask import DeadlockError, FutureTask, WaitTimeoutError, as_completed
-from futuretask._waiting import deadlock
 
 
 @pytest.mark.parametrize("wait", ["get", "result", "exception", "join"])
@@ -72,7 +71,7 @@ def test_it_does_not_fire_while_another_worker_waits_for_the_outside(make_pool):
     pool, outside, inner = make_pool(2), FutureTask(int), FutureTask(int)
     first = pool.submit(outside.get)
     second = pool.submit(lambda: (pool.execute(inner), inner.get())[1])
-    eventually(lambda: waiters_on(outside) and waiters_on(inner))
+    wait_all_threads_blocked(first, second)
     outside.run()
     assert (first.get(GUARD), second.get(GUARD)) == (0, 0)
 
@@ -81,7 +80,7 @@ def test_it_does_not_fire_when_every_other_worker_waits_on_a_running_task(make_p
     pool, gate = make_pool(3), Gate()
     slow = gate.running_on(pool)
     tasks = [pool.submit(slow.get) for _ in range(2)]
-    eventually(lambda: waiters_on(slow) == 2)
+    wait_all_threads_blocked(*tasks)
     gate.open()
     assert [task.get(GUARD) for task in tasks] == ["opened"] * 2
 
@@ -91,7 +90,7 @@ def test_it_does_not_fire_for_a_task_that_another_pool_will_run(make_pool):
     gate.running_on(first)
     first.execute(task)
     waiter = second.submit(lambda: (second.execute(task), task.get())[1])
-    eventually(lambda: waiters_on(task))
+    wait_all_threads_blocked(waiter)
     gate.open()
     assert waiter.get(GUARD) == 0
 
@@ -99,6 +98,6 @@ def test_it_does_not_fire_for_a_task_that_another_pool_will_run(make_pool):
 def test_a_worker_may_wait_for_a_future_that_is_not_ours(make_pool):
     future = concurrent.futures.Future()
     task = make_pool(1).submit(lambda: list(as_completed([future])))
-    eventually(lambda: deadlock._table.parked)
+    wait_all_threads_blocked(task)
     future.set_result(None)
     assert task.get(GUARD) == [future]

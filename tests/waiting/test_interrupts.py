@@ -2,7 +2,7 @@ import threading
 from datetime import timedelta
 
 import pytest
-from support import GUARD, Gate, eventually, in_thread, waiters_on
+from support import GUARD, Gate, in_thread, wait_all_threads_blocked, waiters_held_by
 
 from futuretask import (
     FutureTask,
@@ -67,7 +67,7 @@ WAITS = {
 @pytest.mark.parametrize("wait", WAITS.values(), ids=WAITS)
 def test_an_interrupt_ends_every_blocking_wait(make_pool, wait):
     task = in_thread(wait, make_pool(1, queue_capacity=0, on_full="block"))
-    eventually(lambda: task._flag and task._flag.watchers)
+    wait_all_threads_blocked(task)
     assert task.interrupt()
     assert task.join(GUARD) and task.state is State.INTERRUPTED
 
@@ -130,10 +130,11 @@ def test_the_block_does_not_end_while_its_callback_runs():
     task = in_thread(body)
     entered.wait(GUARD)
     in_thread(task.interrupt)
-    eventually(lambda: callback.started.is_set() and not task._flag.watchers)
+    assert callback.started.wait(GUARD)
+    wait_all_threads_blocked(task)
     assert not left.join(0.05)
     callback.open()
-    assert left.join(GUARD) and waiters_on(left) == 0
+    assert left.join(GUARD) and waiters_held_by(left) == []
 
 
 def test_bad_input_is_refused():

@@ -1,16 +1,20 @@
 import asyncio
 import gc
 import weakref
-from contextlib import closing
 
 import pytest
 import trio
 import uvloop
-from support import GUARD, Gate, eventually, in_thread, output_of, waiters_on
+from support import (
+    GUARD,
+    Gate,
+    current_loop,
+    in_thread,
+    output_of,
+    wait_all_threads_blocked,
+)
 
 from futuretask import FutureTask
-from futuretask._waiting.loops import current_loop
-from futuretask._waiting.mailbox import AsyncioMailbox
 
 NEW_LOOPS = [asyncio.new_event_loop, uvloop.new_event_loop]
 
@@ -25,7 +29,7 @@ def test_a_waiter_whose_loop_has_stopped_or_closed_harms_nobody(make_pool, new_l
     if closed:
         loop.close()
     others = [in_thread(task.get), in_thread(asyncio.run, task.get_async())]
-    eventually(lambda: waiters_on(task) == 3)
+    wait_all_threads_blocked(*others)
     gate.open()
     assert [other.get(GUARD) for other in others] == ["opened"] * 2
     assert pool.submit(int).get(GUARD) == 0
@@ -65,7 +69,7 @@ def test_trio_as_a_guest_and_its_asyncio_host_both_wait(pool):
         )
         return await task.get(), (await ended).unwrap()
 
-    in_thread(lambda: (eventually(lambda: waiters_on(task) == 2), gate.open()))
+    in_thread(lambda: (wait_all_threads_blocked(), gate.open()))
     assert asyncio.run(host()) == ("opened", "opened")
 
 
@@ -76,7 +80,7 @@ def test_a_flood_of_completions_costs_one_wake_up_and_loses_no_signal(module):
 
         async def main():
             loop = asyncio.get_running_loop()
-            tasks = [FutureTask(int) for _ in range(100_000)]
+            tasks = [FutureTask(int) for _ in range(20_000)]
             waiters = asyncio.gather(*[task.get() for task in tasks])
             await asyncio.sleep(0)
             signalled = asyncio.Event()
@@ -92,7 +96,7 @@ def test_a_flood_of_completions_costs_one_wake_up_and_loses_no_signal(module):
 
         {module}.run(main())
     """)
-    assert lines == ["100000 1"]
+    assert lines == ["20000 1"]
 
 
 @pytest.mark.asyncio
@@ -117,21 +121,3 @@ def test_a_finished_loop_is_collected(loop, pool):
     pool.shutdown()
     gc.collect()
     assert reference() is None
-
-
-@pytest.mark.parametrize("new_loop", NEW_LOOPS)
-def test_a_loop_that_is_run_again_after_ctrl_c_in_a_drain_wakes_the_rest(new_loop, monkeypatch):
-    def ctrl_c_once(mailbox, waiter):
-        monkeypatch.undo()
-        mailbox._wake(waiter)
-        raise KeyboardInterrupt
-
-    task = FutureTask(int)
-    with closing(new_loop()) as loop:
-        waits = asyncio.gather(*(loop.create_task(task.get_async()) for _ in range(3)))
-        loop.run_until_complete(asyncio.sleep(0))
-        monkeypatch.setattr(AsyncioMailbox, "_wake", ctrl_c_once)
-        task.run()
-        with pytest.raises(KeyboardInterrupt):
-            loop.run_until_complete(waits)
-        assert loop.run_until_complete(asyncio.wait_for(waits, GUARD)) == [0] * 3

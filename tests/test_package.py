@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import inspect
 import os
 import pickle
@@ -19,7 +20,7 @@ NAMES = """
     new_single_thread_executor new_fixed_thread_pool new_cached_thread_pool
     is_interrupted check_interrupted sleep on_interrupt
     ExecutionError CancellationError WaitTimeoutError RejectedExecutionError DeadlockError
-    Interrupted
+    Interrupted Stream Timeout TaskGroup TaskInfo TaskReport run_on_loop to_thread default_executor
 """
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCKS = {
@@ -33,7 +34,7 @@ BLOCKS = {
 
 def test_exactly_the_promised_names_are_public():
     public = {name for name in vars(futuretask) if not name.startswith("_")}
-    assert public == set(futuretask.__all__) == set(NAMES.split())
+    assert public - {"compat"} == set(futuretask.__all__) == set(NAMES.split())
 
 
 @pytest.mark.parametrize("name", futuretask.__all__)
@@ -57,13 +58,33 @@ def test_importing_starts_no_thread_and_loads_no_loop_library():
     """) == ["1 set()"]
 
 
-def test_imports_point_one_way():
-    layers = ["_waiting", "_task", "_executors"]
+def test_imports_point_one_way_and_form_no_circle():
+    layers = ["_waiting", "_task", "_service", "_pool", "_bridges"]
+    imports = {}
     for path in ROOT.glob("src/futuretask/*/*.py"):
         above = layers[layers.index(path.parent.name) + 1 :]
+        siblings = imports[path.parent.name, path.stem] = set()
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
                 assert (node.module or "").split(".")[0] not in above, path
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                siblings |= {(path.parent.name, name) for name in names if node.level == 1}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(imports)
+
+
+def test_executors_use_only_the_named_interface_of_a_task():
+    core = (ROOT / "src/futuretask/_task/core.py").read_text()
+    interface = core[core.index("    # The interface for") : core.index("    # The rest is the")]
+    allowed = {"_bind", "_origin_loop", *re.findall(r"def (\w+)", interface)}
+    private = {name for name in dir(futuretask.FutureTask) if re.match("_[a-z]", name)}
+    used = {
+        node.attr
+        for folder in ("_service", "_pool", "_bridges")
+        for path in ROOT.glob(f"src/futuretask/{folder}/*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and re.search("task|future$", ast.unparse(node.value))
+    }
+    assert "_claim" in used and used & private <= allowed
 
 
 def test_the_types_that_users_see(tmp_path):

@@ -1,10 +1,24 @@
-"""Refuses callables that would never do their work if a thread called them."""
+"""Checks and names the callables that users submit."""
 
 import inspect
+from collections.abc import Callable
+from contextvars import Context
 from functools import partial
 from types import BuiltinFunctionType, FunctionType, MethodType
+from typing import Any
 
 ASYNC_FLAGS = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
+
+
+class Wrapper:
+    """Calls `call` in place of the user's `fn`, after which the task is still named."""
+
+    def __init__(self, fn: object, call: Callable[..., Any]) -> None:
+        self.fn = fn
+        self.call = call
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        return self.call(*args, **kwargs)
 
 
 def require_callable(fn: object) -> None:
@@ -20,22 +34,45 @@ def require_callable(fn: object) -> None:
 def require_sync_callable(fn: object) -> None:
     """Raise `TypeError` unless `fn` can be called and is not an `async def`."""
     require_callable(fn)
-    if _is_async(fn):
+    if async_flags(fn):
         raise TypeError(
             f"{fn!r} is an async def, and a thread would never await it. "
             "Submit it to a LoopExecutor, or pass a plain function."
         )
 
 
-def _is_async(fn: object) -> bool:
-    # The common kinds come first, because inspect takes longer than the rest of a submit.
-    if type(fn) is FunctionType:
-        return bool(fn.__code__.co_flags & ASYNC_FLAGS)
-    if type(fn) is BuiltinFunctionType:
-        return False
-    if type(fn) is MethodType:
-        return _is_async(fn.__func__)
-    if isinstance(fn, partial):
-        return _is_async(fn.func)
-    call = type(fn).__call__
-    return inspect.iscoroutinefunction(fn) or (type(call) is FunctionType and _is_async(call))
+def async_flags(fn: Any) -> int:
+    """Return `CO_COROUTINE` or `CO_ASYNC_GENERATOR` if a call of `fn` makes one, or else 0."""
+    # Mocks and proxies lie to isinstance, and so to inspect. They cannot lie to type().
+    kind = type(fn)
+    if kind is FunctionType:
+        return int(fn.__code__.co_flags & ASYNC_FLAGS)
+    if kind is BuiltinFunctionType or issubclass(kind, Wrapper):
+        return 0
+    if kind is MethodType:
+        return async_flags(fn.__func__)
+    if issubclass(kind, partial):
+        return async_flags(fn.func)
+    if type(kind.__call__) is FunctionType and (flags := async_flags(kind.__call__)):
+        return flags
+    try:
+        if (code := getattr(fn, "__code__", None)) is None:
+            return inspect.CO_COROUTINE if inspect.iscoroutinefunction(fn) else 0
+        return code.co_flags & ASYNC_FLAGS if type(code.co_flags) is int else 0
+    except Exception:
+        return 0  # Its __getattr__ fails in a way of its own.
+
+
+def name_of(fn: Any) -> str:
+    """Return the qualified name of the function that a call of `fn` comes down to."""
+    if issubclass(type(fn), Wrapper):
+        return name_of(fn.fn)
+    if issubclass(type(fn), partial):
+        # asyncio.to_thread submits partial(context.run, fn).
+        in_context = type(fn.func) is BuiltinFunctionType and type(fn.func.__self__) is Context
+        return name_of(fn.args[0] if in_context and fn.args else fn.func)
+    try:
+        name = fn.__qualname__
+    except Exception:
+        name = None
+    return name if type(name) is str else type(fn).__qualname__

@@ -13,6 +13,9 @@ class ExecutionError(Exception):
 class CancellationError(concurrent.futures.CancelledError):
     """The task was cancelled. This is not asyncio's error, because the waiter was not."""
 
+    #: The `id` of that task, by which a `TaskGroup` knows the errors that it has caused.
+    _source = 0
+
 
 class WaitTimeoutError(TimeoutError):
     """The wait ran out of time."""
@@ -31,15 +34,3 @@ class Interrupted(BaseException):
 
     It is not an `Exception`, so that a retry loop with `except Exception` lets it through.
     """
-
-
-# Tracebacks and pickles should show the public name.
-for _error in (
-    ExecutionError,
-    CancellationError,
-    WaitTimeoutError,
-    RejectedExecutionError,
-    DeadlockError,
-    Interrupted,
-):
-    _error.__module__ = "futuretask"

@@ -1,8 +1,9 @@
 """Reports errors that have no caller to be raised to."""
 
 import logging
-import threading
 from collections.abc import Callable
+
+from ._signals import on_main_thread
 
 logger = logging.getLogger("futuretask")
 
@@ -11,8 +12,7 @@ def is_ctrl_c(error: BaseException) -> bool:
     """Tell whether `error` may come from the keyboard, which only the main thread hears."""
     if isinstance(error, BaseExceptionGroup):
         return any(map(is_ctrl_c, error.exceptions))
-    on_main = threading.current_thread() is threading.main_thread()
-    return on_main and isinstance(error, KeyboardInterrupt)
+    return isinstance(error, KeyboardInterrupt) and on_main_thread()
 
 
 def call_logged(role: str, callback: Callable[..., object], *args: object) -> None:

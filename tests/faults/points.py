@@ -24,15 +24,15 @@ def is_shielded(frame, event, arg):
 
 
 class Point:
-    """Calls `action` at the `number`th event in the files under `source`, on this thread."""
+    """Calls `action` at the `number`th event in the library's source, on this thread."""
 
-    def __init__(self, source, kind, number):
-        self._source, self._kind, self._left = source, kind, number
+    def __init__(self, kind, number):
+        self._kind, self._left = kind, number
         self.reached = False
 
     def cut(self, call, action):
         def on_event(frame, event, arg):
-            if not frame.f_code.co_filename.startswith(self._source):
+            if not frame.f_code.co_filename.startswith(SOURCE):
                 return None
             if event in self._kind and not self.reached and not is_shielded(frame, event, arg):
                 self._left -= 1
@@ -52,12 +52,11 @@ class Point:
             put(before)
 
 
-def every_point(source=SOURCE, *, lines=True):
+def every_point():
     """Yield each line, then each place where Python checks for signals, until none is left."""
-    signal_checks = ["call", "c_return"]
-    for kind in (["line"], signal_checks) if lines and source == SOURCE else (signal_checks,):
+    for kind in (["line"], ["call", "c_return"]):
         for number in itertools.count():
-            point = Point(source, kind, number)
+            point = Point(kind, number)
             yield point
             if not point.reached:
                 assert number > 5

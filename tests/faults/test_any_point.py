@@ -14,6 +14,7 @@ from futuretask import (
     DirectExecutor,
     ExecutorAdapter,
     FutureTask,
+    LoopExecutor,
     RejectedExecutionError,
     ThreadPerTaskExecutor,
     ThreadPoolExecutor,
@@ -198,7 +199,7 @@ def test_ctrl_c_while_an_interrupt_is_delivered_lets_the_body_leave():
 
 
 def test_ctrl_c_in_shutdown_now_loses_no_queued_task():
-    for point in every_point(lines=False):
+    for point in every_point():
         pool, gate = ThreadPoolExecutor(1), Gate()
         tasks = [gate.running_on(pool), pool.submit(int), pool.submit(int)]
         with suppress(KeyboardInterrupt):
@@ -208,20 +209,28 @@ def test_ctrl_c_in_shutdown_now_loses_no_queued_task():
         in_thread(pool.shutdown).result(GUARD)
 
 
-def test_ctrl_c_in_the_stdlibs_wait_for_a_new_thread_comes_out_and_hangs_nothing():
-    for point in every_point(threading.__file__):
-        with must_end(ThreadPoolExecutor(1)) as pool:
-            try:
-                point.cut(partial(pool.submit, int), ctrl_c)
-            except KeyboardInterrupt:
-                # Python 3.14 can leave this lock held in Thread.start. No thread could then begin
-                # or end, so let go of it before failing, or the whole run would hang.
-                if threading._active_limbo_lock._is_owned():
-                    threading._active_limbo_lock.release()
-                    pytest.fail("Ctrl-C in submit left the threading module's lock held")
-                assert in_thread(pool.submit, int, 1).get(GUARD).get(GUARD) == 1
-            else:
-                assert not point.reached
+@pytest.mark.parametrize(
+    "make",
+    [
+        ThreadPoolExecutor,
+        ThreadPerTaskExecutor,
+        LoopExecutor.in_thread,
+        EXECUTORS["remote adapter"],
+    ],
+)
+def test_no_thread_is_started_where_a_signal_handler_could_cut_in(make, monkeypatch):
+    """An exception inside `Thread.start` can leave one of the stdlib's locks held for good."""
+    starters, start = {}, threading.Thread.start
+
+    def recording_start(thread):
+        starters[thread.name] = threading.get_ident()
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", recording_start)
+    with make() as executor:
+        assert executor.submit(int).get(GUARD) == 0
+    ours = {starter for name, starter in starters.items() if "Executor" in name}
+    assert ours and threading.main_thread().ident not in ours
 
 
 def test_a_handler_that_submits_during_a_blocked_submit_loses_neither_task():

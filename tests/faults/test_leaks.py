@@ -11,7 +11,6 @@ import anyio
 import pytest
 from support import (
     GUARD,
-    Gate,
     Thing,
     held_by,
     in_thread,
@@ -166,15 +165,9 @@ def test_a_plain_command_that_fails_is_logged(pool, log):
     assert [type(error) for error in log()] == [KeyError]
 
 
-def test_a_failure_that_was_read_or_came_after_a_cancel_is_not_logged(pool, log):
-    gate = Gate(deaf=True)
+def test_a_failure_that_was_read_is_not_logged(pool, log):
     pool.submit(failing).exception()
-    late = pool.submit(lambda: failing(gate()))
-    gate.started.wait()
-    late.cancel(True)
-    gate.open()
     pool.shutdown()
-    del late
     gc.collect()
     assert log() == []
 

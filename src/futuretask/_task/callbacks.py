@@ -4,27 +4,28 @@ import concurrent.futures
 from collections.abc import Callable
 from typing import Any
 
-from .._stdlib import is_from_asyncio_wait, is_from_wrap_future
-from .._waiting.mailbox import current_mailbox
+from .._waiting.loops import current_loop
+from .._waiting.mailbox import mailbox_of
 
 Callback = Callable[[Any], object]
 
 
 def make_safe(callback: Callback, task: object) -> Callback:
     """Return what to call in place of `callback` when `task` ends. Mostly that is itself."""
-    if is_from_asyncio_wait(callback):
-        mailbox = current_mailbox()
+    module = getattr(callback, "__module__", None)
+    if module == "asyncio.tasks":  # That of asyncio.wait, which is only safe on its own loop.
+        mailbox = mailbox_of(current_loop())
         relay = mailbox.new_waiter()
         relay.add_done_callback(lambda _: callback(task))
         return lambda _: mailbox.post(relay)
-    if is_from_wrap_future(callback):
+    if module == "asyncio.futures":  # That of wrap_future, and so of run_in_executor.
         return lambda ended: callback(_without_stop_iteration(ended))
     return callback
 
 
 def _without_stop_iteration(task: Any) -> Any:
     # Older asyncio futures refuse a StopIteration, and their waiter hangs.
-    if not task._has_failed() or not isinstance(task._outcome[1].error, StopIteration):
+    if (failure := task._failure()) is None or not isinstance(failure.error, StopIteration):
         return task
     error = RuntimeError("the task raised StopIteration")
     error.__cause__ = task.exception()

@@ -1,73 +1,131 @@
-"""The state machine of a task.
+"""The state machine of a task: who runs the body, how the task ends, and who is told.
 
-A task takes no lock. Its races are decided by two cells in its `__dict__`, each filled by
-`setdefault`, which is thread-safe and lets exactly one caller win:
+A task takes no lock. Each of its races is decided by `dict.setdefault`, which is thread-safe and
+lets exactly one caller win, as a compare-and-set does. There are two races:
 
-    _runner    who runs the body     None -> a thread or a Remote -> LEFT
-                                     None -> BARRED, and the body never starts
-    _outcome   how the task ended    None -> (state, payload), for good
+    "runner"    who runs the body     unset -> a thread or a RemoteRunner -> LEFT
+                                      unset -> BARRED, and the body never starts
+    "outcome"   how the task ends     unset -> (state, payload), for good
 
-Class attributes stand in for cells that are still empty, so a queued task pays for none.
+A task is *final* once it has an outcome. It has *stopped* once its runner is also LEFT or BARRED.
+A cancel makes a running task final at once, and the task stops when its body has left.
+
+Executors use the methods under "The interface for executors", and nothing else that is private.
 """
 
+import concurrent.futures
+import sys
+import weakref
 from collections.abc import Callable, Iterable
-from contextvars import Context
-from typing import Any, TypeVar
+from contextvars import Context, copy_context
+from types import FunctionType
+from typing import Any, NamedTuple, TypeVar
 
+from .._callables import ASYNC_FLAGS, require_sync_callable
 from .._log import call_logged, is_ctrl_c
-from .._stdlib import StdlibFuture
-from .._waiting.flag import Interruptible
-from .._waiting.loops import forget_async_library
-from .._waiting.threads import ThreadState, local
-from .._waiting.watchers import ANYONE, Goal, Watchers, wake_all
-from .outcome import CANCELLED, EXCEPTIONAL, INTERRUPTED, NORMAL, Outcome, outcome_of, overlook
-from .parties import Home, Remote
+from .._signals import must_finish
+from .._waiting.flag import Flag
+from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
+from .._waiting.interrupts import unwrap
+from .._waiting.loops import current_loop
+from .._waiting.threads import ThreadState, this_thread
+from .context import add_variables, separate
+from .outcome import (
+    CANCELLED,
+    EXCEPTIONAL,
+    INTERRUPTED,
+    NORMAL,
+    Failure,
+    Outcome,
+    mark_read,
+    outcome_of,
+)
+from .runners import Owner, RemoteRunner
+from .sites import submit_site
 
 T = TypeVar("T")
 
 BARRED = object()
 LEFT = object()
+_DEV_MODE = sys.flags.dev_mode
 
 
-class TaskCore(StdlibFuture[T], Interruptible):
+class Call(NamedTuple):
+    """What a task is to run. `fn` is `None` once the task has stopped."""
+
+    fn: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    #: `None` stands for the context of whichever thread runs the body.
+    context: Context | None
+    #: Where the task was submitted, as the end of a sentence. Empty without `-X dev`.
+    site: str
+
+
+class TaskCore(concurrent.futures.Future[T]):
     """Runs a call at most once, settles on one outcome, and tells everyone who waits."""
 
-    __slots__ = ("_args", "_context", "_fn", "_home", "_kwargs")
+    __slots__ = (
+        "_args",
+        "_atomics",
+        "_callbacks",
+        "_context",
+        "_flag",
+        "_fn",
+        "_kwargs",
+        "_origin_loop",
+        "_outcome",
+        "_queued_in",
+        "_wait_list",
+    )
 
-    # The call. These are dropped by the holder of the claim, or once the task is barred.
-    _fn: Any
-    _args: Any
-    _kwargs: Any
-    _context: Any
-    _home: Home | None
-
-    _runner: object = None
-    _outcome: Outcome | None = None
-    _interrupt_delivered = False
-    _has_two_homes = False
-    _watchers: Watchers | None = None
-    _callbacks: dict[object, tuple[object, Callable[[Any], object]]] | None = None
+    def _bind(self, fn: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        """Set up a new task. `submit` calls this in place of `__init__`, to save a frame."""
+        if type(fn) is not FunctionType or fn.__code__.co_flags & ASYNC_FLAGS:
+            require_sync_callable(fn)
+        # The call. It is dropped when the task stops.
+        self._fn: Any = fn
+        self._args: Any = args
+        self._kwargs = kwargs or None
+        context = copy_context()
+        if context:
+            separate(context)
+        self._context: Context | None = context
+        self._queued_in: Owner | None = None
+        #: The loop on whose thread the task was submitted, for `run_on_loop`.
+        self._origin_loop: weakref.ref[Any] | None = None
+        #: All that threads race to set. The three slots below are copies, for quick reading.
+        self._atomics: dict[str, Any] = {"site": submit_site()} if _DEV_MODE else {}
+        self._outcome: Outcome | None = None
+        self._flag: Flag | None = None
+        self._callbacks: dict[object, tuple[object, Callable[[Any], object]]] | None = None
+        #: Woken when the task turns final, and again when it stops if that is later.
+        self._wait_list: WaitList = {}
 
     def run(self) -> None:
         """Run the body on this thread, unless it has been started or cancelled before."""
-        if self._runner is not None:
+        if "runner" in self._atomics:
             return
-        here = local.here
+        here = this_thread()
         outer = here.task
         outcome: Outcome | None = None
         try:
             try:
-                if self.__dict__.setdefault("_runner", here) is not here:
+                if self._atomics.setdefault("runner", here) is not here:
                     return
                 here.task = self
-                if self._context or here.presets:
-                    _adapt(self._context, here, outermost=outer is None)
-                if self._kwargs is not None:
-                    outcome = NORMAL, self._context.run(self._fn, *self._args, **self._kwargs)
-                elif self._args:
-                    outcome = NORMAL, self._context.run(self._fn, *self._args)
+                context = self._context
+                if context is None:
+                    outcome = NORMAL, self._fn(*self._args, **(self._kwargs or {}))
                 else:
-                    outcome = NORMAL, self._context.run(self._fn)
+                    if here.variables and outer is None:
+                        add_variables(context, here.variables)
+                    if self._kwargs is not None:
+                        outcome = NORMAL, context.run(self._fn, *self._args, **self._kwargs)
+                    elif self._args:
+                        outcome = NORMAL, context.run(self._fn, *self._args)
+                    else:
+                        outcome = NORMAL, context.run(self._fn)
             except BaseException as error:
                 if is_ctrl_c(error) or self._runner is not here:
                     raise
@@ -75,12 +133,12 @@ class TaskCore(StdlibFuture[T], Interruptible):
             here.task = outer
             self._leave(outcome)
         except BaseException as error:
-            # Ctrl-C, in the body or in the steps above. It must not leave a waiter behind.
+            # Ctrl-C in the body, or a signal handler in the steps around it.
             here.task = outer
             if outcome is None and self._runner is here:
-                overlook(outcome := outcome_of(error))
+                mark_read(outcome := outcome_of(error))
             if outcome is not None:
-                self._leave(outcome)
+                must_finish(self._leave, outcome)
             raise
         finally:
             # A failure's traceback keeps this frame, which must not lead back to the task.
@@ -89,88 +147,95 @@ class TaskCore(StdlibFuture[T], Interruptible):
     def on_done(self) -> None:
         """Do nothing. A subclass overrides this to act once, after the waiters are woken."""
 
-    def _claim(self, runner: Remote) -> bool:
+    # The interface for executors
+
+    @property
+    def _runner(self) -> object:
+        """The holder of the claim, `LEFT`, `BARRED`, or `None` while the task can be started."""
+        return self._atomics.get("runner")
+
+    def _get_call(self) -> Call:
+        site = self._atomics.get("site", "")
+        return Call(self._fn, self._args, self._kwargs or {}, self._context, site)
+
+    def _drop_context(self) -> None:
+        """Have the body run in the context of its thread, not in a copy of the submitter's."""
+        self._context = None
+
+    def _assign(self, owner: Owner) -> None:
+        """Record who has accepted the task, and from which loop."""
+        if self._queued_in is not None and self._queued_in.has_queued(self):
+            self._atomics["queued twice"] = True
+        self._queued_in = owner
+        if (loop := current_loop()) is not None:
+            self._origin_loop = weakref.ref(loop)
+
+    def _claim(self, runner: RemoteRunner) -> bool:
         """Take the right to run the body. The winner must end with `_leave` or `_unclaim`."""
-        return self._runner is None and self.__dict__.setdefault("_runner", runner) is runner
+        return self._atomics.setdefault("runner", runner) is runner
 
     def _unclaim(self) -> None:
         """Give the claim back for a body that has not started."""
-        del self.__dict__["_runner"]
+        del self._atomics["runner"]
         if self._outcome is not None:  # It was cancelled meanwhile, and could not be barred.
             self._bar()
-            self._wake()
+            wake_all(self._wait_list)
 
     def _leave(self, outcome: Outcome) -> bool:
         """Record that the body has left, and tell whether its outcome won. Safe to repeat."""
-        self._fn = self._args = self._kwargs = self._context = self._home = None
-        cells = self.__dict__
+        if outcome[0] is EXCEPTIONAL:
+            self._note_failure(outcome[1])
+        self._fn = self._args = self._kwargs = self._context = None
+        self._queued_in = self._origin_loop = None
         # LEFT comes first, so that whoever sees the body's outcome also sees it stopped.
-        cells["_runner"] = LEFT
-        if cells.setdefault("_outcome", outcome) is outcome:
+        self._atomics["runner"] = LEFT
+        self._outcome = self._atomics.setdefault("outcome", outcome)
+        if self._outcome is outcome:
             self._announce()
             return True
-        overlook(outcome)
-        self._wake()  # For join.
+        if outcome[0] is EXCEPTIONAL:
+            self._note_failure(outcome[1])  # Again: the cancel may have come just now.
+        wake_all(self._wait_list)  # For join.
         return False
-
-    def _bar(self) -> bool:
-        """Keep the body from ever starting, and tell whether it is not too late for that."""
-        if self.__dict__.setdefault("_runner", BARRED) is not BARRED:
-            return False
-        home = self._home
-        if home is not None:
-            home.withdraw(self)
-        self._fn = self._args = self._kwargs = self._context = self._home = None
-        return True
 
     def _settle(self, outcome: Outcome) -> bool:
         """End the task from outside its body, and tell whether this outcome won."""
-        try:
-            return self._try_to_settle(outcome)
-        except BaseException:
-            self._try_to_settle(outcome)  # Ctrl-C must not leave a waiter behind.
-            raise
+        return must_finish(self._try_to_settle, outcome)
 
-    def _try_to_settle(self, outcome: Outcome) -> bool:
-        barred = self._bar()
-        cells = self.__dict__
-        if cells.setdefault("_outcome", outcome) is not outcome:
-            overlook(outcome)
-            return False
-        if not barred and not self._bar():  # Again: a Remote may have given its claim back.
-            if outcome[0] is INTERRUPTED:
-                self._get_flag().send()
-                cells["_interrupt_delivered"] = True
-            runner = self._runner
-            if isinstance(runner, Remote):
-                runner.recall()
-        self._announce()
-        return True
+    def _get_flag(self) -> Flag:
+        if self._flag is None:
+            self._flag = self._atomics.setdefault("flag", Flag())
+        return self._flag
 
-    def _announce(self) -> None:
-        """Wake the waiters, call `on_done`, then call the callbacks. Safe to repeat."""
-        if watchers := self._watchers:
-            wake_all(watchers)
-        if self._shadow is not None:
-            self._shadow.publish()
-        if type(self).on_done is not _NO_HOOK:
-            mine = object()
-            if self.__dict__.setdefault("_on_done_caller", mine) is mine:
-                call_logged("the hook", self.on_done)
-        if self._callbacks:
-            for token in self._callbacks.copy():
-                self._call_back(token)
+    def _has_stopped(self) -> bool:
+        return self._outcome is not None and self._atomics.get("runner") in (LEFT, BARRED)
 
-    def _call_back(self, token: object) -> None:
-        """Call one done-callback, unless another thread has popped it first."""
-        assert self._callbacks is not None
-        entry = self._callbacks.pop(token, None)
-        if entry is not None:
-            call_logged("the done-callback", entry[1], self)
+    def _failure(self) -> Failure | None:
+        """Return how the body failed, even if a cancel has won. Reading it is left to you."""
+        outcome = self._outcome
+        if outcome is not None and outcome[0] is EXCEPTIONAL:
+            return outcome[1]  # type: ignore[no-any-return]
+        return self._atomics.get("late failure")
 
-    def _wake(self) -> None:
-        if self._watchers:
-            wake_all(self._watchers)
+    def _keep_late_failure(self) -> None:
+        """Leave a failure after a cancel for `_failure` to find, instead of logging it."""
+        self._atomics["late failure"] = None
+
+    def _until_final(self) -> Goal:
+        return Goal((self._wait_list,), lambda: self._outcome is not None, self._needs)
+
+    def _until_stopped(self) -> Goal:
+        return Goal((self._wait_list,), self._has_stopped, self._needs)
+
+    def _watch(self, watcher: Callable[[Any], object]) -> None:
+        """Call `watcher(task)` once the task is final, and again once it has stopped.
+
+        It may be called more often, on any thread, and must not raise. Waiters who come later
+        are woken after it.
+        """
+        self._wait_list[watcher] = self._notify
+        if self._outcome is not None:
+            self._notify(watcher)
 
     def _abandon_after_fork(self) -> None:
         """Cancel the task in a child process, where no thread will finish it.
@@ -178,50 +243,89 @@ class TaskCore(StdlibFuture[T], Interruptible):
         The parent still owns the work. So no callback runs, and the arguments are kept, since
         their finalizers could remove its files.
         """
-        cells = self.__dict__
-        cells["_runner"] = LEFT
-        cells.setdefault("_outcome", (CANCELLED, None))
-        cells.pop("_shadow", None)  # A thread that is gone may hold its lock.
-        self._wake()
+        self._atomics["runner"] = LEFT
+        self._outcome = self._atomics.setdefault("outcome", (CANCELLED, None))
+        if (view := self._atomics.pop("stdlib view", None)) is not None:
+            view.clear()  # A thread that is gone may hold the lock of one of its waiters.
+        wake_all(self._wait_list)
 
-    def _get_watchers(self) -> Watchers:
-        """Return the table that is woken when the task turns final, and when its body leaves."""
-        watchers: Watchers = self.__dict__.setdefault("_watchers", {})
-        return watchers
+    # The rest is the task's own.
 
-    def _is_final(self) -> bool:
-        return self._outcome is not None
+    def _bar(self) -> bool:
+        """Keep the body from ever starting, and tell whether it is not too late for that."""
+        if self._atomics.setdefault("runner", BARRED) is not BARRED:
+            return False
+        owner = self._queued_in
+        if owner is not None:
+            owner.withdraw(self)
+        self._fn = self._args = self._kwargs = self._context = None
+        self._queued_in = self._origin_loop = None
+        return True
 
-    def _has_failed(self) -> bool:
-        return self._outcome is not None and self._outcome[0] is EXCEPTIONAL
+    def _try_to_settle(self, outcome: Outcome) -> bool:
+        barred = self._bar()
+        self._outcome = self._atomics.setdefault("outcome", outcome)
+        if self._outcome is not outcome:
+            mark_read(outcome)
+            return False
+        if not barred and not self._bar():  # Again: a runner may have given its claim back.
+            if outcome[0] is INTERRUPTED:
+                self._get_flag().send()
+                self._atomics["interrupt delivered"] = True
+            if isinstance(runner := self._runner, RemoteRunner):
+                runner.cancel()
+        self._announce()
+        return True
 
-    def _has_stopped(self) -> bool:
-        return self._outcome is not None and (self._runner is LEFT or self._runner is BARRED)
+    def _announce(self) -> None:
+        """Wake the waiters, call `on_done`, then call the callbacks. Safe to repeat."""
+        if self._wait_list:
+            wake_all(self._wait_list)
+        if type(self).on_done is not _NO_HOOK:
+            mine = object()
+            if self._atomics.setdefault("on_done caller", mine) is mine:
+                call_logged("the hook", self.on_done)
+        if self._callbacks:
+            for key in self._callbacks.copy():
+                self._call_back(key)
 
-    def _until_final(self) -> Goal:
-        return Goal((self._get_watchers(),), self._is_final, self._needs)
+    def _call_back(self, key: object) -> None:
+        """Call one done-callback, unless another thread has popped it first."""
+        assert self._callbacks is not None
+        entry = self._callbacks.pop(key, None)
+        if entry is not None:
+            call_logged("the done-callback", entry[1], self)
 
-    def _until_stopped(self) -> Goal:
-        return Goal((self._get_watchers(),), self._has_stopped, self._needs)
+    def _notify(self, watcher: Callable[[Any], object]) -> None:
+        last_time = self._has_stopped()
+        watcher(self)
+        if last_time:
+            self._wait_list.pop(watcher, None)
+
+    def _note_failure(self, failure: Failure) -> None:
+        """Fill in what the task knows of a failure, and log one that comes after a cancel."""
+        failure.site = self._atomics.get("site", "")
+        flag, outcome = self._flag, self._outcome
+        if flag is not None and flag.provoked is not None:
+            failure.expected = any(error is flag.provoked for error in unwrap(failure.error))
+            flag.provoked = None
+        if "late failure" in self._atomics and not failure.expected:
+            self._atomics["late failure"] = failure
+        elif outcome is not None and outcome[0] >= CANCELLED:
+            # It is no surprise if what the body was waiting for has been cancelled with it.
+            failure.expected |= isinstance(failure.error, concurrent.futures.CancelledError)
+            failure.log("a task failed after it was cancelled")
 
     def _needs(self) -> Iterable[object]:
         """List the threads or loops of which one must move for this task to get on."""
-        runner, home = self._runner, self._home
+        runner, owner = self._runner, self._queued_in
         if isinstance(runner, ThreadState):
             return (runner,)
-        if isinstance(runner, Remote):
-            return (runner.party,)
-        if runner is None and home is not None and not self._has_two_homes:
-            return home.starters()
+        if isinstance(runner, RemoteRunner):
+            return (runner.loop,)
+        if runner is None and owner is not None and "queued twice" not in self._atomics:
+            return owner.starters(self)
         return (ANYONE,)
 
 
 _NO_HOOK = TaskCore.on_done
-
-
-def _adapt(context: Context, here: ThreadState, outermost: bool) -> None:
-    """Fit the submitter's context to the thread that runs the body."""
-    forget_async_library(context)
-    if outermost:
-        for variable, value in here.presets:
-            context.run(variable.set, value)

@@ -4,25 +4,23 @@ from __future__ import annotations
 
 import asyncio
 import concurrent.futures
-import sys
 from collections.abc import Callable, Generator
-from contextvars import copy_context
-from types import FunctionType
+from functools import partial
 from typing import Any, ParamSpec, TypeVar, cast, overload
 
-from .._callables import ASYNC_FLAGS, require_callable, require_sync_callable
+from .._callables import Wrapper, name_of, require_callable, require_sync_callable
 from .._errors import CancellationError, ExecutionError, WaitTimeoutError
 from .._log import call_logged
+from .._signals import must_finish, protect
 from .._stdlib import running_asyncio_loop
 from .._waiting.deadlock import is_bystander
 from .._waiting.loops import current_loop
-from .._waiting.mailbox import current_mailbox
-from .._waiting.threads import ThreadState, local, new_bell, park, ring
+from .._waiting.mailbox import AsyncioMailbox, mailbox_of
+from .._waiting.threads import ThreadState, new_parker, park, this_thread, unpark
 from .._waiting.timeouts import Timeout, deadline_after
-from .._waiting.waits import block, suspend
-from .._waiting.watchers import forget
+from .._waiting.waits import block, remedy_for, suspend, with_remedy
 from .callbacks import make_safe
-from .core import BARRED, TaskCore
+from .core import BARRED
 from .mirror import AsyncioMirror, StdlibMirror
 from .outcome import (
     CANCELLED,
@@ -32,20 +30,20 @@ from .outcome import (
     Outcome,
     State,
     describe,
+    mark_read,
     outcome_of,
 )
-from .parties import Remote
+from .runners import RemoteRunner
+from .stdlib_view import StdlibFuture
 
 P = ParamSpec("P")
 R = TypeVar("R")
 T = TypeVar("T")
 
-# Python 3.11 may run finalizers, and so switch threads, while it makes an instance's __dict__.
-# Two threads that get there at once corrupt it, so it is made before the task is shared.
-_DICT_IS_MADE_UNSAFELY = sys.version_info < (3, 12)
+_FORGOTTEN_AWAIT = remedy_for("get")
 
 
-class FutureTask(TaskCore[T]):
+class FutureTask(StdlibFuture[T]):
     """A call that runs at most once, with a result that can be awaited or blocked on.
 
     It is a `concurrent.futures.Future` and belongs to no loop: any number of threads and loops
@@ -55,19 +53,11 @@ class FutureTask(TaskCore[T]):
 
     __slots__ = ()
 
+    # Django's templates call whatever is callable, so `{{ task.done }}` would run the task.
+    do_not_call_in_templates = True
+
     def __init__(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> None:
         self._bind(fn, args, kwargs)
-
-    def _bind(self, fn: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        if type(fn) is not FunctionType or fn.__code__.co_flags & ASYNC_FLAGS:
-            require_sync_callable(fn)
-        self._fn = fn
-        self._args = args
-        self._kwargs = kwargs or None
-        self._context = copy_context()
-        self._home = None
-        if _DICT_IS_MADE_UNSAFELY:
-            self.__dict__  # noqa: B018
 
     @overload
     @classmethod
@@ -78,8 +68,7 @@ class FutureTask(TaskCore[T]):
     @classmethod
     def from_runnable(cls, fn: Callable[[], object], result: Any = None) -> FutureTask[Any]:
         """Make a task that runs `fn`, ignores its value and yields `result`."""
-        require_sync_callable(fn)
-        return cast(FutureTask[Any], cast(Any, cls)(run_then_return, fn, result))
+        return cast(FutureTask[Any], cast(Any, cls)(runnable(fn, result)))
 
     @classmethod
     def from_future(cls, future: concurrent.futures.Future[R] | asyncio.Future[R]) -> FutureTask[R]:
@@ -113,7 +102,9 @@ class FutureTask(TaskCore[T]):
     def __repr__(self) -> str:
         outcome = self._outcome
         if outcome is None:
+            fn = self._fn
             detail = ", running" if self.running() else ""
+            detail += "" if fn is None or fn is object else f", {name_of(fn)}"
         else:
             detail = f", {describe(outcome[1].error)}" if outcome[0] is EXCEPTIONAL else ""
         return f"<{type(self).__name__} at {id(self):#x}: {self.state.name}{detail}>"
@@ -126,8 +117,8 @@ class FutureTask(TaskCore[T]):
         outcome = self._outcome
         if outcome is None:
             return State.NEW
-        if outcome[0] is INTERRUPTED and not (self._interrupt_delivered or self._has_stopped()):
-            return State.INTERRUPTING
+        if outcome[0] is INTERRUPTED and not self._has_stopped():
+            return INTERRUPTED if "interrupt delivered" in self._atomics else State.INTERRUPTING
         return outcome[0]
 
     def done(self) -> bool:
@@ -152,7 +143,7 @@ class FutureTask(TaskCore[T]):
         runner = self._runner
         if runner is None or runner is BARRED or self._outcome is not None:
             return False
-        return runner.running() if isinstance(runner, Remote) else True
+        return runner.running() if isinstance(runner, RemoteRunner) else True
 
     # Waiting
 
@@ -164,7 +155,9 @@ class FutureTask(TaskCore[T]):
         """
         if running_asyncio_loop() is None and current_loop() is None:  # The first is a shortcut.
             return self.get_sync(timeout)
-        return self.get_async(timeout)
+        coroutine: Any = self.get_async(timeout)
+        coroutine.__qualname__ = _FORGOTTEN_AWAIT  # As `with_remedy` does, without the call.
+        return coroutine
 
     def get_sync(self, timeout: Timeout = None) -> T:
         """Do as `get` does, but always block."""
@@ -173,30 +166,30 @@ class FutureTask(TaskCore[T]):
             outcome = self._block(timeout)
         if outcome[0] is NORMAL:
             return outcome[1]  # type: ignore[no-any-return]
-        raise _wrapped(outcome)
+        raise self._error_for(outcome)
 
     async def get_async(self, timeout: Timeout = None) -> T:
         """Do as `get` does, but always as a coroutine."""
-        if timeout is not None:
+        if timeout is not None or self._wait_list:
             if not await suspend(self._until_final(), deadline_after(timeout)):
                 raise _too_late(timeout)
         elif self._outcome is None:
-            # This is `suspend`, unrolled for the path that nearly every call takes.
-            mailbox = current_mailbox()
+            # This is `suspend`, cut down for the common case: one waiter, and no timeout.
+            mailbox = mailbox_of(current_loop())
             waiter = mailbox.new_waiter()
-            watchers = self.__dict__.setdefault("_watchers", {})
             try:
-                watchers[waiter] = mailbox.post
+                self._wait_list[waiter] = mailbox.post
                 if self._outcome is None:
-                    await mailbox.park(waiter, None)
+                    await (
+                        waiter if type(mailbox) is AsyncioMailbox else mailbox.park(waiter, None)
+                    )
             finally:
-                if watchers:
-                    forget(watchers, waiter)
+                self._wait_list.pop(waiter, None)
         outcome = self._outcome
-        assert outcome is not None  # The table is only ever woken after the outcome is in.
+        assert outcome is not None  # The list is only ever woken after the outcome is in.
         if outcome[0] is NORMAL:
             return outcome[1]  # type: ignore[no-any-return]
-        raise _wrapped(outcome)
+        raise self._error_for(outcome)
 
     def __await__(self) -> Generator[Any, None, T]:
         """Wait for the value, and raise a failure as itself."""
@@ -220,7 +213,7 @@ class FutureTask(TaskCore[T]):
         if outcome[0] is NORMAL:
             return outcome[1]  # type: ignore[no-any-return]
         try:
-            raise outcome[1].read() if outcome[0] is EXCEPTIONAL else _wrapped(outcome)
+            raise outcome[1].read() if outcome[0] is EXCEPTIONAL else self._error_for(outcome)
         finally:
             del self, outcome  # The failure's traceback keeps this frame.
 
@@ -228,26 +221,37 @@ class FutureTask(TaskCore[T]):
         """Block until the task is final, and return its failure, or `None` if it has a value."""
         outcome = self._block(timeout)
         if outcome[0] >= CANCELLED:
-            raise _wrapped(outcome)
+            raise self._error_for(outcome)
         return outcome[1].read() if outcome[0] is EXCEPTIONAL else None
 
     def _block(self, timeout: Timeout) -> Outcome:
-        if timeout is None and self._outcome is None and is_bystander(local.here):
-            # This is `block`, unrolled. A worker that wakes before we park must wait for the GIL.
-            bell = new_bell()
-            watchers = self._get_watchers()
+        deadline = None if timeout is None else deadline_after(timeout)
+        if self._outcome is None and is_bystander(this_thread()):
+            # This is `block`, cut down for the common case: no interrupt and no deadlock check.
+            parker = new_parker()
             try:
-                watchers[bell] = ring
+                self._wait_list[parker] = unpark
                 if self._outcome is None:
-                    park(bell)
+                    park(parker, deadline)
             finally:
-                forget(watchers, bell)
-        else:
-            deadline = deadline_after(timeout)
-            if self._outcome is None and not block(self._until_final(), deadline):
-                raise _too_late(timeout)
-        assert self._outcome is not None
+                self._wait_list.pop(parker, None)
+        elif self._outcome is None:
+            block(self._until_final(), deadline)
+        if self._outcome is None:
+            raise _too_late(timeout)
         return self._outcome
+
+    def _error_for(self, outcome: Outcome) -> Exception:
+        """Make the error that `get` raises for a task without a value."""
+        if outcome[0] is not EXCEPTIONAL:
+            how = "cancelled" if outcome[0] is CANCELLED else "cancelled by an interrupt"
+            cancellation = CancellationError(f"the task was {how}")
+            cancellation._source = id(self)
+            return cancellation
+        failure = outcome[1].read()
+        error = ExecutionError(f"the task raised {describe(failure)}{outcome[1].site}")
+        error.__cause__ = failure
+        return error
 
     def join(self, timeout: Timeout = None) -> Any:
         """Wait until the task is final and its body has left or will never start.
@@ -255,7 +259,9 @@ class FutureTask(TaskCore[T]):
         Gives `False` if `timeout` runs out first. Blocks on a plain thread, and returns a
         coroutine on a loop's thread.
         """
-        return self.join_sync(timeout) if current_loop() is None else self.join_async(timeout)
+        if current_loop() is None:
+            return self.join_sync(timeout)
+        return with_remedy(self.join_async(timeout), "join")
 
     def join_sync(self, timeout: Timeout = None) -> bool:
         """Do as `join` does, but always block."""
@@ -278,20 +284,25 @@ class FutureTask(TaskCore[T]):
             state = INTERRUPTED if may_interrupt_if_running else CANCELLED
             return self._outcome is None and self._settle((state, None))
         if self._outcome is None:
-            try:
-                runner = self._runner
-                if runner.recall() if isinstance(runner, Remote) else self._bar():
-                    self._settle((CANCELLED, None))
-            except BaseException:
-                if self._runner is BARRED:  # Nothing else would end it now.
-                    self._settle((CANCELLED, None))
-                raise
+            protect(self._cancel_if_unstarted, self._settle_if_barred)
         return self.cancelled()
+
+    def _cancel_if_unstarted(self) -> None:
+        runner = self._runner
+        if runner.cancel() if isinstance(runner, RemoteRunner) else self._bar():
+            self._settle((CANCELLED, None))
+
+    def _settle_if_barred(self) -> None:
+        if self._runner is BARRED:  # Whoever barred it may not have got this far.
+            self._settle((CANCELLED, None))
+            self._announce()
 
     def interrupt(self) -> bool:
         """Interrupt the body without cancelling the task, and tell whether one was running."""
         runner = self._runner
-        if isinstance(runner, ThreadState) or (isinstance(runner, Remote) and runner.interruptible):
+        if isinstance(runner, ThreadState) or (
+            isinstance(runner, RemoteRunner) and runner.interruptible
+        ):
             self._get_flag().send()
             return True
         return False
@@ -307,16 +318,17 @@ class FutureTask(TaskCore[T]):
         if self._outcome is not None:
             call_logged("the done-callback", make_safe(fn, self), self)
             return
-        token = object()
-        self.__dict__.setdefault("_callbacks", {})[token] = fn, make_safe(fn, self)
+        key = object()
+        callbacks = self._callbacks = self._atomics.setdefault("callbacks", {})
+        callbacks[key] = fn, make_safe(fn, self)
         if self._outcome is not None:  # It has ended since, and may have missed the entry.
-            self._call_back(token)
+            self._call_back(key)
 
     def remove_done_callback(self, fn: Callable[[FutureTask[T]], object]) -> int:
         """Remove `fn` from the callbacks still to come, and count it. `asyncio.wait` needs this."""
         callbacks = self._callbacks or {}
-        tokens = [token for token, entry in callbacks.copy().items() if entry[0] == fn]
-        return sum(callbacks.pop(token, None) is not None for token in tokens)
+        keys = [key for key, entry in callbacks.copy().items() if entry[0] == fn]
+        return sum(callbacks.pop(key, None) is not None for key in keys)
 
     def set_running_or_notify_cancel(self) -> bool:
         """Claim the task, to end it with `set_result` or `set_exception` in place of `run`.
@@ -342,30 +354,26 @@ class FutureTask(TaskCore[T]):
         self._set(outcome_of(exception))
 
     def _set(self, outcome: Outcome) -> None:
-        end = self._leave if isinstance(self._runner, _ByHand) else self._settle
-        if not end(outcome):
+        if outcome[0] is EXCEPTIONAL and self.done():
+            mark_read(outcome)  # The caller has it, and is told below.
+        by_hand = isinstance(self._runner, _ByHand)
+        if not (must_finish(self._leave, outcome) if by_hand else self._settle(outcome)):
             raise concurrent.futures.InvalidStateError(f"{self!r} is already final")
 
 
-class _ByHand(Remote):
+class _ByHand(RemoteRunner):
     """The caller of `set_running_or_notify_cancel`."""
 
 
-def run_then_return(fn: Callable[[], object], result: T) -> T:
-    """Be the body of a task that was made from a runnable."""
+def runnable(fn: Callable[[], object], result: T) -> Callable[[], T]:
+    """Make a body that calls `fn`, ignores its value and returns `result`."""
+    require_sync_callable(fn)
+    return Wrapper(fn, partial(_run_then_return, fn, result))
+
+
+def _run_then_return(fn: Callable[[], object], result: T) -> T:
     fn()
     return result
-
-
-def _wrapped(outcome: Outcome) -> Exception:
-    """Make the error that `get` raises for a task without a value."""
-    if outcome[0] is not EXCEPTIONAL:
-        how = "cancelled" if outcome[0] is CANCELLED else "cancelled by an interrupt"
-        return CancellationError(f"the task was {how}")
-    failure = outcome[1].read()
-    error = ExecutionError(f"the task raised {describe(failure)}")
-    error.__cause__ = failure
-    return error
 
 
 def _too_late(timeout: Timeout) -> WaitTimeoutError:

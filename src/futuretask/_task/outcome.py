@@ -1,5 +1,6 @@
 """The states of a task, and what it holds once it is final."""
 
+import logging
 from enum import IntEnum
 from typing import Any, TypeAlias
 
@@ -42,6 +43,10 @@ class Failure:
     """An exception that is logged when collected, unless somebody has read it."""
 
     unread = False
+    #: Whether stopping the body has caused it. Then it is logged at DEBUG only.
+    expected = False
+    #: Where the task was submitted, as the end of a sentence. Empty without `-X dev`.
+    site = ""
     #: The generator that called the body, if it has to stay suspended while this lives.
     caller: object = None
 
@@ -55,13 +60,16 @@ class Failure:
         self.unread = False
         return BaseException.with_traceback(self.error, self._traceback)
 
-    def __del__(self) -> None:
+    def log(self, message: str) -> None:
+        """Log the exception, unless it has been read or logged."""
         if self.unread:
             error = self.read()
-            logger.error(
-                "a task failed, and its result was never read",
-                exc_info=(type(error), error, self._traceback),
-            )
+            level = logging.DEBUG if self.expected else logging.ERROR
+            details = type(error), error, self._traceback
+            logger.log(level, "%s%s", message, self.site, exc_info=details)
+
+    def __del__(self) -> None:
+        self.log("a task failed, and its result was never read")
 
 
 def outcome_of(error: BaseException) -> Outcome:
@@ -71,7 +79,7 @@ def outcome_of(error: BaseException) -> Outcome:
     return EXCEPTIONAL, Failure(error)
 
 
-def overlook(outcome: Outcome | None) -> None:
+def mark_read(outcome: Outcome | None) -> None:
     """Keep the failure in `outcome`, if there is one, out of the log."""
     if outcome is not None and outcome[0] is EXCEPTIONAL:
         outcome[1].unread = False

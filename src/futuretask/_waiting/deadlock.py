@@ -1,22 +1,31 @@
 """Refuses a blocking wait that could never end.
 
 A thread that parks without a timeout is entered in a table, with its goal, and so is the loop
-that it runs. A goal names the parties that could reach it. The wait is hopeless if every party
-that can be reached by following those names is in the table. A party that is busy, idle, in a
-timed wait or unknown is not in it, so the check errs only towards waiting.
+that it runs. A goal names the threads and loops that could reach it. The wait is hopeless if all
+that can be found by following those names are in the table. One that is busy, idle, in a timed
+wait or unknown is not in it, so the check errs towards waiting.
 """
-
-from __future__ import annotations
 
 import os
 import threading
+from functools import partial
+from typing import NamedTuple
 
 from .._errors import DeadlockError
+from .._signals import locked, with_cleanup
 from .._stdlib import running_asyncio_loop
 from .flag import Flag
+from .goals import Goal
 from .loops import current_loop
-from .threads import ThreadState, park, release_after_ctrl_c
-from .watchers import Goal
+from .threads import ThreadState, park, unpark
+
+
+class _Wait(NamedTuple):
+    parker: threading.Lock
+    goal: Goal
+    flag: Flag | None
+    #: The thread and the loops that the wait holds up.
+    blocked: set[object]
 
 
 class _Table:
@@ -25,9 +34,9 @@ class _Table:
 
     def reset(self) -> None:
         # While the lock is held no entered thread can get past its wait, so a search sees one
-        # moment. It is reentrant because a finalizer or signal handler may wait too.
+        # moment.
         self.lock = threading.RLock()
-        self.parked: dict[object, tuple[Goal, Flag | None]] = {}
+        self.parked: dict[object, _Wait] = {}
 
 
 _table = _Table()
@@ -36,52 +45,59 @@ if hasattr(os, "register_at_fork"):  # pragma: no branch
 
 
 def is_bystander(here: ThreadState) -> bool:
-    """Tell whether this thread is in no task, pool or loop, so that no goal can need it."""
-    return here.task is None and here.pool_name is None and current_loop() is None
+    """Tell whether this thread has no task, pool, stream or loop, so that no goal can need it."""
+    return here.task is None and not (here.pool_name or here.streams) and current_loop() is None
 
 
-def park_or_refuse(bell: threading.Lock, goal: Goal, here: ThreadState, flag: Flag | None) -> None:
-    """Park on `bell` without a timeout, or raise `DeadlockError` if nobody could ring it."""
+def park_or_refuse(
+    parker: threading.Lock, goal: Goal, here: ThreadState, flag: Flag | None
+) -> None:
+    """Park without a timeout, or raise `DeadlockError` if nobody could ever reach `goal`."""
     if is_bystander(here):
-        park(bell)
+        park(parker)
         return
-    parties = {here, current_loop(), running_asyncio_loop()} - {None}
-    try:
-        with _table.lock:
-            _table.parked.update(dict.fromkeys(parties, (goal, flag)))
-            stuck = _find_stuck(here)
-            if stuck:
-                _leave(parties)  # At once, so that this deadlock is reported to one thread only.
-        if not stuck:
-            park(bell)
-            _leave(parties)
-    except BaseException as error:
-        release_after_ctrl_c(_table.lock, error)
-        _leave(parties)
-        raise
+    wait = _Wait(parker, goal, flag, {here, current_loop(), running_asyncio_loop()} - {None})
+
+    def enter_and_park() -> None:
+        if stuck := locked(_table.lock, _enter, wait):
+            raise DeadlockError(_explain(stuck, here))
+        park(parker)
+
+    with_cleanup(enter_and_park, partial(locked, _table.lock, _leave, wait))
+
+
+def check_again() -> None:
+    """Have each parked thread repeat its check, now that fewer threads can reach its goal."""
+    for wait in locked(_table.lock, _table.parked.copy).values():
+        unpark(wait.parker)
+
+
+def _enter(wait: _Wait) -> set[object]:
+    _table.parked.update(dict.fromkeys(wait.blocked, wait))
+    stuck = _find_stuck(wait)
     if stuck:
-        raise DeadlockError(_explain(stuck, here))
+        _leave(wait)  # At once, so that this deadlock is reported to one thread only.
+    return stuck
 
 
-def _leave(parties: set[object]) -> None:
-    with _table.lock:
-        for party in parties:
-            _table.parked.pop(party, None)
+def _leave(wait: _Wait) -> None:
+    for blocked in wait.blocked:
+        _table.parked.pop(blocked, None)
 
 
-def _find_stuck(start: ThreadState) -> set[object]:
-    """Return all the parties that `start` depends on if none of them can move, else nothing."""
+def _find_stuck(start: _Wait) -> set[object]:
+    """Return the threads and loops that `start` depends on if none can move, else nothing."""
     needed: set[object] = set()
-    waits = [_table.parked[start]]
-    for goal, _ in waits:
-        for party in goal.needs():
-            if party not in needed:
-                if (wait := _table.parked.get(party)) is None:
+    waits = [start]
+    for wait in waits:
+        for other in wait.goal.needs():
+            if other not in needed:
+                if (its_wait := _table.parked.get(other)) is None:
                     return set()
-                needed.add(party)
-                waits.append(wait)
-    # This comes last: a party that left the picture during the search did its work first.
-    if any(goal.reached() or (flag is not None and flag.is_set()) for goal, flag in waits):
+                needed.add(other)
+                waits.append(its_wait)
+    # This comes last: a thread that left the picture during the search did its work first.
+    if any(wait.goal.reached() or (wait.flag and wait.flag.is_set()) for wait in waits):
         return set()
     return needed
 
@@ -92,6 +108,12 @@ def _explain(stuck: set[object], here: ThreadState) -> str:
         return (
             "this wait needs an event loop whose own thread is blocked by it. On a loop's "
             "thread, await the call (get(), await_termination(), async with) instead of blocking."
+        )
+    if any(thread.streams for thread in threads):
+        return (
+            "the producer of a stream keeps its worker until the stream is read to the end or "
+            "closed, and its reader is waiting for work that needs that worker. Close the stream "
+            "first, use another pool for one of the two, or raise max_workers."
         )
     pools = {thread.pool_name for thread in threads}
     if pools == {None}:

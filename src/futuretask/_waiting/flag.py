@@ -1,7 +1,8 @@
 """The interrupt flag of one task."""
 
 from .._errors import Interrupted
-from .watchers import Watchers
+from .._signals import protect
+from .goals import WaitList, wake_all
 
 
 class Flag:
@@ -11,39 +12,28 @@ class Flag:
     let `on_interrupt` tell that an interrupt came even after the body has cleared it.
     """
 
-    __slots__ = ("_sent", "taken", "watchers")
+    __slots__ = ("provoked", "sent", "taken", "wait_list")
 
     def __init__(self) -> None:
-        self._sent: list[None] = []
+        self.sent: list[None] = []
         self.taken = 0
-        self.watchers: Watchers = {}
+        self.wait_list: WaitList = {}
+        #: The exception that an `on_interrupt` callback has caused in the body.
+        self.provoked: BaseException | None = None
 
     def send(self) -> None:
-        self._sent.append(None)
-        # Watchers stay in the table: one that came after this interrupt must hear the next.
-        for token, wake in self.watchers.copy().items():
-            wake(token)
+        protect(self._send, wake_all, self.wait_list)
 
-    def sent_since(self, taken: int) -> bool:
-        return len(self._sent) > taken
+    def _send(self, wait_list: WaitList) -> None:
+        self.sent.append(None)
+        wake_all(wait_list)
 
     def is_set(self) -> bool:
-        return len(self._sent) > self.taken
+        return len(self.sent) > self.taken
 
     def check(self) -> None:
         """If the flag is set, clear it and raise `Interrupted`."""
-        sent = len(self._sent)
+        sent = len(self.sent)
         if sent > self.taken:
             self.taken = sent
             raise Interrupted("the task was interrupted")
-
-
-class Interruptible:
-    """Has a flag, which is made at first use."""
-
-    __slots__ = ()
-    _flag: Flag | None = None
-
-    def _get_flag(self) -> Flag:
-        flag: Flag = self._flag or self.__dict__.setdefault("_flag", Flag())
-        return flag

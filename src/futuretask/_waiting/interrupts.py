@@ -1,61 +1,74 @@
 """What a task's body calls to notice that it should stop."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from datetime import timedelta
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ContextDecorator
+from types import TracebackType
+from typing import Self
 
 from .._callables import require_sync_callable
+from .._errors import Interrupted
 from .._log import call_logged
+from .._signals import with_cleanup
 from .flag import Flag
-from .threads import local, new_bell, ring
-from .timeouts import deadline_after
+from .goals import Goal
+from .threads import new_parker, park, this_thread, unpark
+from .timeouts import Timeout, deadline_after
 from .waits import block
-from .watchers import ANYONE, Goal
 
-_NEVER = Goal((), lambda: False, lambda: (ANYONE,))
+_NEVER = Goal((), lambda: False)
 
 
 def is_interrupted() -> bool:
     """Tell whether the running task has been interrupted, and leave its flag as it is."""
-    task = local.here.task
+    task = this_thread().task
     return task is not None and task._flag is not None and task._flag.is_set()
 
 
 def check_interrupted() -> None:
     """If the running task has been interrupted, clear its flag and raise `Interrupted`."""
-    task = local.here.task
+    task = this_thread().task
     if task is not None and task._flag is not None:
         task._flag.check()
 
 
-def sleep(seconds: float | timedelta | None) -> None:
+def sleep(seconds: Timeout) -> None:
     """Block for `seconds`, or raise `Interrupted` as soon as the running task is interrupted."""
     block(_NEVER, deadline_after(seconds))
 
 
-@contextmanager
-def on_interrupt(callback: Callable[[], object]) -> Iterator[None]:
-    """Call `callback` once if the running task is interrupted before or during the block.
+# This is a class because @contextmanager assigns to the exception, which a frozen one refuses.
+class on_interrupt(ContextDecorator, AbstractContextManager[None]):
+    """Call `callback` once if the running task is interrupted before or during a `with` block.
 
     This stops calls that never look at the flag: pass `db.interrupt` or `process.kill`. The
     callback runs on the interrupting thread, or on the task's own if the interrupt came first.
     The block does not end while the callback runs, and the callback never starts after it.
     The flag stays set.
     """
-    require_sync_callable(callback)
-    task = local.here.task
-    if task is None:
-        yield
-        return
-    flag = task._get_flag()
-    hook = _Hook(flag, callback)
-    try:
-        flag.watchers[hook] = _Hook.fire
-        hook.fire()
-        yield
-    finally:
-        flag.watchers.pop(hook, None)
-        hook.close()
+
+    def __init__(self, callback: Callable[[], object]) -> None:
+        require_sync_callable(callback)
+        self._callback = callback
+        self._hook: _Hook | None = None
+
+    def _recreate_cm(self) -> Self:
+        return type(self)(self._callback)  # As a decorator, it serves many threads at once.
+
+    def __enter__(self) -> None:
+        if (task := this_thread().task) is not None:
+            self._hook = _Hook(task._get_flag(), self._callback)
+            self._hook.open()
+
+    def __exit__(
+        self,
+        exc_type: type[BaseException] | None,
+        exc_val: BaseException | None,
+        exc_tb: TracebackType | None,
+    ) -> None:
+        hook, self._hook = self._hook, None
+        if hook is not None:
+            hook.close(exc_val)
 
 
 class _Hook:
@@ -66,22 +79,51 @@ class _Hook:
         self._taken_before = flag.taken
         self._callback = callback
         self._claim: dict[str, object] = {}
-        self._returned = new_bell()
+        self._returned = new_parker()
+        self._handling = id(sys.exception())
 
-    def fire(self) -> None:
-        if not self._flag.sent_since(self._taken_before):
+    def open(self) -> None:
+        self._flag.wait_list[self] = _Hook._fire
+        self._fire()
+
+    def _fire(self) -> None:
+        if len(self._flag.sent) == self._taken_before:
             return
         mine = object()
-        try:
+
+        def call() -> None:
             if self._claim.setdefault("by", mine) is mine:
                 call_logged("the on_interrupt callback", self._callback)
-                ring(self._returned)
-        except BaseException:
-            if self._claim.get("by") is mine:
-                ring(self._returned)
-            raise
 
-    def close(self) -> None:
-        self.fire()  # The body may have seen the flag before the interrupter got this far.
+        def release_block() -> None:
+            if self._claim.get("by") is mine:
+                unpark(self._returned)
+
+        with_cleanup(call, release_block)
+
+    def close(self, error: BaseException | None) -> None:
+        self._flag.wait_list.pop(self, None)
+        self._fire()  # The body may have seen the flag before the interrupter got this far.
         if self._claim.setdefault("by", None) is not None:
-            self._returned.acquire()
+            park(self._returned)
+            if error is not None and self._came_first(error):
+                self._flag.provoked = error
+
+    def _came_first(self, error: BaseException) -> bool:
+        """Tell whether `error` is the block's first, unlike that of a clean-up that has failed."""
+        *_, first = unwrap(error)
+        earlier = None if first.__suppress_context__ else first.__context__
+        is_first = earlier is None or id(earlier) == self._handling
+        return is_first and not isinstance(first, Interrupted)
+
+
+def unwrap(error: BaseException) -> list[BaseException]:
+    """List `error` and, from the outside in, the exceptions that it was raised to stand for."""
+    chain = [error]
+    while True:
+        inner = error.__cause__
+        if inner is None and any(argument is error.__context__ for argument in error.args):
+            inner = error.__context__
+        if inner is None or any(inner is seen for seen in chain):
+            return chain
+        chain.append(error := inner)

@@ -4,6 +4,7 @@ import asyncio
 import os
 import weakref
 from collections.abc import Awaitable, Callable
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import Context
 from sys import modules
 from typing import Any
@@ -47,11 +48,11 @@ def cancellation_errors() -> tuple[type[BaseException], ...]:
     return asyncio.CancelledError, getattr(modules.get("trio"), "Cancelled", asyncio.CancelledError)
 
 
-def forget_async_library(context: Context) -> None:
-    """Clear the mark that `anyio.run` leaves in a context: elsewhere it would be a lie."""
-    mark = getattr(modules.get("sniffio"), "current_async_library_cvar", None)
-    if mark is not None and context.get(mark) is not None:
-        context.run(mark.set, None)
+def shield() -> AbstractContextManager[object]:
+    """Keep the cancel scopes of trio and anyio from reaching into a `with` block."""
+    # If anyio has not been imported, there is no scope on asyncio to shield from.
+    library = modules.get("trio" if is_trio(current_loop()) else "anyio")
+    return nullcontext() if library is None else library.CancelScope(shield=True)
 
 
 class CloseWatch:

@@ -2,131 +2,149 @@
 
 import asyncio
 import os
-import threading
-import weakref
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
+from contextlib import suppress
 from contextvars import Context
+from functools import cache
 from sys import modules
 from typing import Any
 
-from .loops import current_loop, is_trio
-from .threads import local, ring
+from .._signals import must_finish
+from .goals import WaitList
+from .loops import is_trio
 
 
 class Mailbox:
-    """The waiters of one loop that are due to wake.
-
-    Only waiters and scheduled drains own a mailbox. Its thread knows it by a weak reference, so
-    it never keeps a finished loop alive.
-    """
-
-    __slots__ = ("__weakref__", "_armed", "_generation", "_posted", "loop", "new_waiter")
-
-    #: Counts forks. A loop that the parent ran is not ours to wake.
-    generation = 0
-
-    #: Makes what one coroutine waits on, once.
-    new_waiter: Callable[[], Any]
+    """Any thread posts callbacks, and the loop calls them. One wake-up serves all that wait."""
 
     def __init__(self, loop: Any) -> None:
         self.loop = loop
+        self._is_trio = is_trio(loop)
+        self._context = Context()
         self._posted: deque[Any] = deque()
-        # Held while a drain is on its way. Nobody ever blocks on it.
-        self._armed = threading.Lock()
-        self._generation = Mailbox.generation
+        self._drain_is_due = False
+        self._process = _process
 
-    def post(self, waiter: Any) -> None:
-        """Have `waiter` woken on the loop. Any thread may call this."""
-        self._posted.append(waiter)
-        try:
-            if not self._armed.locked() and self._armed.acquire(False):
+    def post(self, item: Any) -> None:
+        """Have `item` delivered on the loop. After a signal, that may happen twice."""
+        self._posted.append(item)
+        if not self._drain_is_due:
+            try:
                 self._request_drain()
-        except BaseException:
-            # Ctrl-C may have left it armed with no drain on the way. A spare drain is harmless.
-            self._request_drain()
-            raise
+            except BaseException:
+                must_finish(self._request_drain)  # A spare drain does no harm.
+                raise
 
     def _request_drain(self) -> None:
+        self._drain_is_due = True
+        if self._process is not _process:
+            return  # A loop that ran at a fork is the parent's to wake.
+        if self._is_trio:
+            with suppress(modules["trio"].RunFinishedError):
+                self.loop.run_sync_soon(self._drain)
+            return
         try:
-            if self._generation == Mailbox.generation:
-                self._call_soon(self._drain)
+            self.loop.call_soon_threadsafe(self._drain, context=self._context)
         except RuntimeError:
-            # The loop has closed, so these waiters will never run again.
-            ring(self._armed)
-            self._posted.clear()
+            if not self.loop.is_closed():
+                raise
 
     def _drain(self) -> None:
         try:
-            # Disarm first: whoever posts from now on asks for another drain. The other order
-            # could leave a waiter here with no wake-up on the way.
-            ring(self._armed)
-            take, wake = self._posted.popleft, self._wake
+            # Clear this first: whoever posts from now on asks for another drain. The other order
+            # could leave an item here with no drain to come.
+            self._drain_is_due = False
             # Later posts are left to that drain, so that busy workers cannot hold the loop here.
-            for _ in range(len(self._posted)):
-                wake(take())
+            self._deliver(self._posted, len(self._posted))
         except BaseException:
-            self._request_drain()  # The loop may be run again after Ctrl-C.
+            must_finish(self._request_drain)  # The loop may be run again after Ctrl-C.
             raise
 
-    def _call_soon(self, callback: Callable[[], None]) -> None:
+    def _deliver(self, posted: deque[Any], count: int) -> None:
+        for _ in range(count):
+            posted[0]()
+            posted.popleft()
+
+
+class _Waiters(dict[Any, None]):
+    """The coroutines of one loop in one wait list.
+
+    A dict never shrinks, so a crowd of waiters gets one of its own, which leaves with the last.
+    """
+
+    def __call__(self, mailbox: Mailbox) -> None:
+        for waiter in self.copy():
+            mailbox.post(waiter)
+            self.pop(waiter, None)
+
+
+class WaiterMailbox(Mailbox):
+    """The mailbox through which the waiting coroutines of one loop are woken."""
+
+    #: Makes what one coroutine waits on, once: an asyncio future, or a trio event.
+    new_waiter: Callable[[], Any]
+
+    def add(self, wait_list: WaitList, waiter: object) -> None:
+        """Have `waiter` posted here when `wait_list` is woken."""
+        waiters: Any = wait_list.setdefault(self, _Waiters())
+        waiters[waiter] = None
+
+    def remove(self, wait_list: WaitList, waiter: object) -> None:
+        waiters: Any = wait_list.get(self)
+        if waiters is not None:
+            waiters.pop(waiter, None)
+            if not waiters:
+                wait_list.pop(self, None)
+
+    async def park(self, waiter: Any, seconds: float | None) -> bool:
+        """Suspend until `waiter` is woken, and tell whether that came within `seconds`."""
         raise NotImplementedError
 
-    @staticmethod
-    def _wake(waiter: Any) -> None:
-        raise NotImplementedError
 
-    def park(self, waiter: Any, seconds: float | None) -> Awaitable[object]:
-        """Suspend until `waiter` is woken or `seconds` have passed."""
-        raise NotImplementedError
-
-
-class AsyncioMailbox(Mailbox):
-    """For asyncio and uvloop. A waiter is a future that carries no value."""
-
-    __slots__ = ()
+class AsyncioMailbox(WaiterMailbox):
+    """For asyncio and uvloop."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         super().__init__(loop)
         self.new_waiter = loop.create_future
 
-    def _call_soon(self, callback: Callable[[], None]) -> None:
-        self.loop.call_soon_threadsafe(callback, context=Context())
+    def _deliver(self, posted: deque[Any], count: int) -> None:
+        for _ in range(count):
+            waiter = posted[0]
+            if not waiter.done():
+                waiter.set_result(True)
+            posted.popleft()
 
-    @staticmethod
-    def _wake(waiter: asyncio.Future[None]) -> None:
-        if not waiter.done():
-            waiter.set_result(None)
-
-    def park(self, waiter: asyncio.Future[None], seconds: float | None) -> Awaitable[object]:
-        return waiter if seconds is None else self._park_timed(waiter, seconds)
-
-    async def _park_timed(self, waiter: asyncio.Future[None], seconds: float) -> None:
-        # uvloop rounds to milliseconds, and would spin through the last half of one.
-        timer = self.loop.call_later(max(seconds, 0.001), self._wake, waiter)
+    async def park(self, waiter: asyncio.Future[bool], seconds: float | None) -> bool:
+        if seconds is None:
+            return await waiter
+        if not isinstance(self.loop, asyncio.BaseEventLoop):
+            seconds += 0.002  # uvloop rounds both its clock and the delay to milliseconds.
+        timer = self.loop.call_later(seconds, self._expire, waiter)
         try:
-            await waiter
+            return await waiter
         finally:
             timer.cancel()
 
+    @staticmethod
+    def _expire(waiter: asyncio.Future[bool]) -> None:
+        if not waiter.done():
+            waiter.set_result(False)
 
-class TrioMailbox(Mailbox):
-    """For trio, whose token stands for the loop. A waiter is an event."""
 
-    __slots__ = ()
+class TrioMailbox(WaiterMailbox):
+    """For trio, whose token stands for the loop."""
 
     def __init__(self, token: Any) -> None:
         super().__init__(token)
         self.new_waiter = modules["trio"].Event
 
-    def _call_soon(self, callback: Callable[[], None]) -> None:
-        self.loop.run_sync_soon(callback)
+    def _deliver(self, posted: deque[Any], count: int) -> None:
+        for _ in range(count):
+            posted.popleft().set()
 
-    @staticmethod
-    def _wake(waiter: Any) -> None:
-        waiter.set()
-
-    async def park(self, waiter: Any, seconds: float | None) -> None:
+    async def park(self, waiter: Any, seconds: float | None) -> bool:
         trio = modules["trio"]
         if seconds is None:
             await waiter.wait()
@@ -135,26 +153,40 @@ class TrioMailbox(Mailbox):
                 await waiter.wait()
         # As on asyncio, a cancellation that comes together with the wake-up wins.
         await trio.lowlevel.checkpoint_if_cancelled()
+        return bool(waiter.is_set())
 
 
-def current_mailbox() -> Mailbox:
-    """Return the mailbox of the loop that runs on this thread."""
-    loop = current_loop()
-    mailbox: Mailbox | None = local.here.mailbox()
-    if mailbox is None or mailbox.loop is not loop:
-        if loop is None:
-            raise RuntimeError(
-                "no asyncio or trio loop is running on this thread. Use the blocking form here."
-            )
-        mailbox = TrioMailbox(loop) if is_trio(loop) else AsyncioMailbox(loop)
-        local.here.mailbox = weakref.ref(mailbox)
+def mailbox_of(loop: Any) -> WaiterMailbox:
+    """Return the mailbox of this thread's running `loop`, which keeps it for its lifetime."""
+    mailbox: WaiterMailbox | None = getattr(loop, "_futuretask_mailbox", None)
+    if mailbox is not None and mailbox._process is _process:
+        return mailbox
+    if loop is None:
+        raise RuntimeError(
+            "no asyncio or trio loop is running on this thread. Use the blocking form here."
+        )
+    if is_trio(loop):
+        if (mailbox := _trio_variable().get(None)) is None:
+            _trio_variable().set(mailbox := TrioMailbox(loop))
+        return mailbox
+    mailbox = AsyncioMailbox(loop)
+    with suppress(AttributeError):  # A loop without attributes gets a mailbox for each wait.
+        loop._futuretask_mailbox = mailbox
     return mailbox
 
 
-def _disown_mailboxes() -> None:
-    Mailbox.generation += 1
-    local.here.mailbox = lambda: None
+@cache
+def _trio_variable() -> Any:
+    return modules["trio"].lowlevel.RunVar("futuretask mailbox")
+
+
+_process = object()
+
+
+def _after_fork() -> None:
+    global _process
+    _process = object()
 
 
 if hasattr(os, "register_at_fork"):  # pragma: no branch
-    os.register_at_fork(after_in_child=_disown_mailboxes)
+    os.register_at_fork(after_in_child=_after_fork)

@@ -1,73 +1,106 @@
-"""What the library knows about each thread, and the bell that a thread parks on."""
+"""What the library knows about each thread, and how a thread parks.
 
-from __future__ import annotations
+`threading.Lock` and `threading.local` are looked up at each use, because gevent and eventlet may
+replace them after this module is imported.
+"""
 
+import builtins
 import threading
+import time
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Protocol
 
-from .._stdlib import is_held_here
-from .flag import Interruptible
+from .flag import Flag
 from .timeouts import Deadline, time_left
+
+_SECOND_LOOK = 0.25
+_FINALIZING: Any = getattr(builtins, "PythonFinalizationError", ())
+
+
+class RunningTask(Protocol):
+    """What a wait needs of the task in whose body it stands."""
+
+    _flag: Flag | None
+    _origin_loop: Any
+
+    def _get_flag(self) -> Flag: ...
 
 
 class ThreadState:
-    """One thread. Only that thread writes these fields."""
+    """One thread."""
 
-    __slots__ = ("mailbox", "pool_name", "presets", "task", "ticket")
+    __slots__ = ("pool_name", "reservation", "streams", "task", "variables")
 
     def __init__(self, pool_name: str | None = None) -> None:
         self.pool_name = pool_name
         #: The innermost task whose body is running here.
-        self.task: Interruptible | None = None
-        #: The context variables that a pool's initializer set here.
-        self.presets: tuple[tuple[ContextVar[Any], object], ...] = ()
-        #: A weak reference to the mailbox of the loop that last waited here.
-        self.mailbox: Any = lambda: None
-        #: The claim on a place in a bounded queue of the submit that is under way here.
-        self.ticket: object = None
+        self.task: RunningTask | None = None
+        #: The context variables that a pool's initializer set here, with their values.
+        self.variables: tuple[tuple[ContextVar[Any], object], ...] = ()
+        #: The place in a bounded queue that is reserved for the submit under way here.
+        self.reservation: object = None
+        #: The streams whose producers count on this thread to read on.
+        self.streams: dict[int, None] = {}
 
 
-class _Local(threading.local):
-    def __init__(self) -> None:
-        self.here = ThreadState()
+_local = threading.local()
 
 
-local = _Local()
-_SECOND_LOOK = 0.25
+def this_thread() -> ThreadState:
+    """Return the state of the calling thread."""
+    if type(_local) is threading.local:
+        try:
+            return _local.state  # type: ignore[no-any-return]
+        except AttributeError:
+            pass
+    return set_this_thread(ThreadState())
 
 
-def new_bell() -> threading.Lock:
-    """Make a bell: `park` waits on it until `ring`, and an earlier ring is not lost."""
-    bell = threading.Lock()
-    bell.acquire()
-    return bell
+def set_this_thread(state: ThreadState) -> ThreadState:
+    """Make `state` that of the calling thread."""
+    global _local
+    if type(_local) is not threading.local:  # Threads have become greenlets.
+        _local = threading.local()
+    _local.state = state
+    return state
 
 
-def park(bell: threading.Lock, deadline: Deadline = None) -> None:
-    """Wait until `bell` is rung, or until `deadline`.
+def new_parker() -> threading.Lock:
+    """Make what a thread parks on. An `unpark` that comes before the `park` is not lost."""
+    parker = threading.Lock()
+    parker.acquire()
+    return parker
+
+
+def park(parker: threading.Lock, deadline: Deadline = None) -> bool:
+    """Wait for `unpark`, and tell whether it came before `deadline`.
 
     CPython leaves a signal unhandled if it comes just as the main thread lets go of the GIL to
     wait. That is when a worker starts the task, so it is a likely moment. A long wait therefore
     surfaces once, early on, which runs any such handler.
     """
-    seconds = time_left(deadline)
-    if seconds is None or seconds > _SECOND_LOOK:
-        if bell.acquire(True, _SECOND_LOOK):
-            return
-        seconds = time_left(deadline)
-    bell.acquire(True, -1 if seconds is None else seconds)
-
-
-def ring(bell: threading.Lock) -> None:
-    """Wake the thread that parks on `bell`."""
     try:
-        bell.release()
-    except RuntimeError:
-        pass  # It has been rung already.
+        if deadline is None:
+            return parker.acquire(True, _SECOND_LOOK) or parker.acquire()
+        seconds = time_left(deadline) or 0.0
+        if seconds > _SECOND_LOOK:
+            if parker.acquire(True, _SECOND_LOOK):
+                return True
+            # A slow signal handler uses time up. A clock that a test has frozen does not add any.
+            seconds = min(seconds - _SECOND_LOOK, time_left(deadline) or 0.0)
+        return parker.acquire(True, seconds)
+    except _FINALIZING:
+        # No other thread will run again, so Python 3.15 refuses to wait for a lock.
+        if deadline is None:
+            raise
+        time.sleep(time_left(deadline) or 0.0)
+        return False
 
 
-def release_after_ctrl_c(lock: threading.RLock, error: BaseException) -> None:
-    """Release `lock` if Ctrl-C has struck on the very edge of its `with` block."""
-    if isinstance(error, KeyboardInterrupt) and is_held_here(lock):
-        lock.release()
+def unpark(parker: threading.Lock) -> None:
+    """Wake the thread that parks on `parker`."""
+    if parker.locked():
+        try:
+            parker.release()
+        except RuntimeError:
+            pass  # Another thread has just done it.

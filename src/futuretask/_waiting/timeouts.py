@@ -7,6 +7,8 @@ from time import monotonic
 from typing import TypeAlias
 
 Timeout: TypeAlias = float | timedelta | None
+"""How long to wait: seconds, a `timedelta`, or `None` for no limit."""
+
 Deadline: TypeAlias = float | None
 
 ALREADY: float = -math.inf
@@ -29,6 +31,8 @@ def to_seconds(timeout: Timeout, name: str = "timeout") -> float | None:
 
 def deadline_after(timeout: Timeout) -> Deadline:
     """Check `timeout`, and return the moment at which it runs out."""
+    if (type(timeout) is int or type(timeout) is float) and 0 <= timeout < threading.TIMEOUT_MAX:
+        return monotonic() + timeout
     seconds = to_seconds(timeout)
     return None if seconds is None else monotonic() + seconds
 

@@ -4,16 +4,22 @@ An algorithm is an `async def` that takes a `Wait`. Given `suspend`, it is an or
 Given `blocking`, it never suspends, and `drive` runs it to its end on the calling thread.
 """
 
-from collections.abc import Coroutine
-from typing import Any, TypeVar
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import nullcontext
+from typing import Any, TypeAlias, TypeVar
 
+from .._errors import Interrupted
 from .deadlock import park_or_refuse
-from .mailbox import current_mailbox
-from .threads import local, new_bell, park, ring
+from .goals import Goal
+from .loops import cancellation_errors, current_loop, shield
+from .mailbox import mailbox_of
+from .threads import new_parker, park, this_thread, unpark
 from .timeouts import Deadline, time_left
-from .watchers import Goal, forget
 
 T = TypeVar("T")
+
+Wait: TypeAlias = Callable[[Goal, Deadline], Awaitable[bool]]
+"""Waits for a goal and tells whether it was reached in time: `blocking` or `suspend`."""
 
 
 def block(goal: Goal, deadline: Deadline) -> bool:
@@ -21,28 +27,30 @@ def block(goal: Goal, deadline: Deadline) -> bool:
 
     Inside a task, an interrupt ends the wait with `Interrupted`.
     """
-    here = local.here
+    here = this_thread()
     flag = None if here.task is None else here.task._get_flag()
-    tables = goal.tables if flag is None else (*goal.tables, flag.watchers)
+    wait_lists = goal.wait_lists if flag is None else (*goal.wait_lists, flag.wait_list)
+    # A lock wait that runs out ends the wait whatever the clock says, which a test may freeze.
+    in_time = True
     while not goal.reached():
         if flag is not None:
             flag.check()
-        if time_left(deadline) == 0:
+        if not in_time or time_left(deadline) == 0:
             return False
-        bell = new_bell()
+        parker = new_parker()
         try:
-            for table in tables:
-                table[bell] = ring
-            # Look again: what happened before we were in the tables rang no bell.
+            for wait_list in wait_lists:
+                wait_list[parker] = unpark
+            # Look again: what happened before we joined the lists did not unpark us.
             if goal.reached() or (flag is not None and flag.is_set()):
                 continue
             if deadline is None:
-                park_or_refuse(bell, goal, here, flag)
+                park_or_refuse(parker, goal, here, flag)
             else:
-                park(bell, deadline)
+                in_time = park(parker, deadline)
         finally:
-            for table in tables:
-                forget(table, bell)
+            for wait_list in wait_lists:
+                wait_list.pop(parker, None)
         if flag is not None:
             flag.check()
     return True
@@ -50,21 +58,22 @@ def block(goal: Goal, deadline: Deadline) -> bool:
 
 async def suspend(goal: Goal, deadline: Deadline) -> bool:
     """Suspend this coroutine until `goal` is reached, and tell whether that was in time."""
+    in_time = True  # As in `block`: the loop's clock may not be ours.
     while not goal.reached():
         seconds = time_left(deadline)
-        if seconds == 0:
+        if not in_time or seconds == 0:
             return False
-        mailbox = current_mailbox()
+        mailbox = mailbox_of(current_loop())
         waiter = mailbox.new_waiter()
         try:
-            for table in goal.tables:
-                table[waiter] = mailbox.post
-            # Look again: what happened before we were in the tables posted nothing.
+            for wait_list in goal.wait_lists:
+                mailbox.add(wait_list, waiter)
+            # Look again: what happened before we joined the lists posted nothing.
             if not goal.reached():
-                await mailbox.park(waiter, seconds)
+                in_time = await mailbox.park(waiter, seconds)
         finally:
-            for table in goal.tables:
-                forget(table, waiter)
+            for wait_list in goal.wait_lists:
+                mailbox.remove(wait_list, waiter)
     return True
 
 
@@ -81,3 +90,63 @@ def drive(algorithm: Coroutine[Any, Any, T]) -> T:
         value: T = stop.value
         return value
     raise AssertionError("a blocking algorithm suspended")  # pragma: no cover
+
+
+async def wait_unless(wait: Wait, goal: Goal, deadline: Deadline, unless: Goal | None) -> bool:
+    """Wait for `goal`. Give `False` if `deadline` or `unless` comes first."""
+    if not await wait(goal | unless, deadline):
+        return False
+    return unless is None or bool(goal.reached()) or not unless.reached()
+
+
+def asks_to_stop(error: BaseException | None) -> bool:
+    """Tell whether `error` is Ctrl-C, an interrupt or a loop's cancellation."""
+    return _contains(error, (KeyboardInterrupt, Interrupted, *cancellation_errors()))
+
+
+def _contains(error: BaseException | None, kinds: tuple[type[BaseException], ...]) -> bool:
+    if isinstance(error, BaseExceptionGroup):
+        return any(_contains(inner, kinds) for inner in error.exceptions)
+    return isinstance(error, kinds)
+
+
+async def wait_even_if_cancelled(
+    wait: Wait, finish: Callable[[], Awaitable[object]], leaving: BaseException | None
+) -> None:
+    """Await `finish()` until it returns, and then raise what has tried to end it early.
+
+    `leaving` is the exception that is on its way out already. Cancellations and interrupts are
+    outlasted however often they come. Anything else, such as Ctrl-C, ends the wait the second
+    time, so that a body that never stops cannot hold its caller for good.
+    """
+    outlasted: tuple[type[BaseException], ...] = (Interrupted, *cancellation_errors())
+    held: BaseException | None = None
+    warned = _contains(leaving, (KeyboardInterrupt,))
+    try:
+        while not isinstance(leaving, GeneratorExit) or wait is blocking:
+            # A cancelled scope would cancel each further await, and so make this loop spin.
+            shielded = wait is suspend and (held is not None or asks_to_stop(leaving))
+            try:
+                with shield() if shielded else nullcontext():
+                    await finish()
+                break
+            except outlasted as error:
+                held = held if warned else error
+            except BaseException as error:
+                if warned or isinstance(error, GeneratorExit):
+                    raise
+                held, warned = error, True
+        if held is not None:
+            raise held
+    finally:
+        del held, leaving  # Their tracebacks keep this frame.
+
+
+def with_remedy(coroutine: Coroutine[Any, Any, T], name: str) -> Coroutine[Any, Any, T]:
+    """Name a coroutine so that Python's "never awaited" warning says what to write instead."""
+    coroutine.__qualname__ = remedy_for(name)  # type: ignore[attr-defined]
+    return coroutine
+
+
+def remedy_for(name: str) -> str:
+    return f"{name}() [on an event loop, write `await {name}()`, or `{name}_sync()` to block]"

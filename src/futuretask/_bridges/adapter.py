@@ -7,17 +7,27 @@ from typing import Any, TypeVar
 
 from .._callables import require_sync_callable
 from .._errors import RejectedExecutionError
+from .._pool.options import whole_number
+from .._service.mapping import Arguments
+from .._service.run_state import Task, run_task
+from .._service.service import ExecutorService
+from .._service.streams import Stream
+from .._signals import must_finish
 from .._stdlib import why_broken
 from .._task.future_task import FutureTask
 from .._task.mirror import StdlibMirror
 from .._task.outcome import CANCELLED, outcome_of
-from .._task.streams import Stream
 from .._waiting.timeouts import Timeout
-from .chunks import Flattened, call_each, in_chunks
-from .engines import EngineMirror, EngineTracker, is_dask, is_thread_pool, pickling_its_value
-from .options import whole_number
-from .roster import Task, run_task
-from .service import ExecutorService
+from .chunks import Chunks, Flattened, call_each
+from .engines import (
+    EngineMirror,
+    EngineTracker,
+    Future,
+    is_dask,
+    is_interpreter_pool,
+    is_thread_pool,
+    sender_for,
+)
 
 T = TypeVar("T")
 
@@ -30,8 +40,8 @@ class ExecutorAdapter(ExecutorService):
     cross processes: there, a cancelled call that has started runs to its end.
     """
 
-    _roster: EngineTracker
-    _execute_keeps_roster = True
+    _run_state: EngineTracker
+    _execute_tracks_tasks = True
 
     def __init__(self, executor: concurrent.futures.Executor) -> None:
         if not isinstance(executor, concurrent.futures.Executor):
@@ -45,73 +55,83 @@ class ExecutorAdapter(ExecutorService):
             if isinstance(executor, ExecutorAdapter)
             else is_thread_pool(executor)
         )
-        self._roster = EngineTracker(executor, on_threads=self._on_threads)
+        self._run_state = EngineTracker(executor)
+        self._submit_call = sender_for(executor)
         self._on_dask = is_dask(executor)
 
     def execute(self, command: Callable[[], object]) -> None:
         """Have the executor run `command`. For a `FutureTask`, that is the task's call."""
         task = command if isinstance(command, FutureTask) else FutureTask(command)
         send = self._send_task if self._on_threads else self._send_call
-        self._roster.accept(task, send, queued=True)
+        self._run_state.accept(task, send)
 
-    def _send(self, call: Callable[[], object]) -> concurrent.futures.Future[Any]:
+    def _send(self, submit: Callable[[], Future]) -> Future:
         # From Python 3.12, a process pool that breaks calls back under the lock of its submit.
         if (broken := why_broken(self._engine)) is not None:
             raise broken
         try:
-            if self._on_dask:  # As a pure call, it would be merged with any equal one.
-                return self._engine.submit(pickling_its_value(call), pure=False)  # type: ignore[call-arg]
-            return self._engine.submit(call)
+            return submit()
         except (concurrent.futures.BrokenExecutor, RejectedExecutionError):
             raise
         except RuntimeError as error:
             raise RejectedExecutionError(str(error)) from error
 
     def _send_task(self, task: Task) -> None:
-        roster = self._roster
+        run_state = self._run_state
 
         def run() -> None:
-            if roster.take(task):
-                with roster.on_engine_thread():
-                    run_task(task)
+            if run_state.take(task):
+                run_state.on_engine_thread(partial(run_task, task))
 
-        def ended(future: concurrent.futures.Future[Any]) -> None:
-            if roster.take(task):  # The executor has dropped it without running it.
+        def ended(future: Future) -> None:
+            if run_state.take(task):  # The executor has dropped it without running it.
                 error = None if future.cancelled() else future.exception()
                 task._settle((CANCELLED, None) if error is None else outcome_of(error))
 
-        future = self._send(run)
+        future = self._send(partial(self._engine.submit, run))
         future.add_done_callback(ended)
         task.add_done_callback(lambda task: task.cancelled() and future.cancel())
 
     def _send_call(self, task: Task) -> None:
-        mirror = EngineMirror(task, self._roster, value_is_pickled=self._on_dask)
+        mirror = EngineMirror(task, self._run_state, value_is_pickled=self._on_dask)
         future = None
         try:
-            if not task._claim(mirror):
+            if not (self._run_state.take(task) and task._claim(mirror)):
                 return
-            # A partial, because Dask would take some keyword arguments for its own.
-            future = self._send(partial(task._fn, *task._args, **(task._kwargs or {})))
+            future = self._send(partial(self._submit_call, task._get_call()))
             mirror.follow(future)
         except BaseException as error:
             if future is not None:
-                mirror.follow(future)  # Ctrl-C has cut that short.
+                must_finish(mirror.follow, future)  # A signal handler has cut that short.
             elif isinstance(error, Exception) and not isinstance(error, RuntimeError):
                 mirror.end(outcome_of(error))  # Dask pickles the call right here.
                 return
             elif task._runner is mirror:
                 task._unclaim()
             raise
-        future.add_done_callback(self._fail_all_if_broken)
-        self._fail_all_if_broken()
+        future.add_done_callback(self._spread_breakage)
+        if (broken := why_broken(self._engine)) is not None:
+            self._fail_all(broken)
 
-    def _fail_all_if_broken(self, _future: object = None) -> None:
+    def _spread_breakage(self, future: Future) -> None:
+        # The pool's own error is passed on, because its __cause__ says what has broken it.
+        if why_broken(self._engine) is not None and not future.cancelled():
+            if isinstance(error := future.exception(), concurrent.futures.BrokenExecutor):
+                self._fail_all(error)
+
+    def _fail_all(self, error: BaseException) -> None:
         # A process pool can lose track of its calls if one is submitted while it breaks.
-        error = why_broken(self._engine)
-        if error is not None:
-            for task in self._roster.open_tasks():
-                if isinstance(mirror := task._runner, StdlibMirror):
-                    mirror.end(outcome_of(error))
+        for task in self._run_state.open_tasks():
+            if isinstance(mirror := task._runner, StdlibMirror):
+                mirror.end(outcome_of(error))
+
+    def _require_iterable(self, iterable: object) -> None:
+        if not self._on_threads:
+            raise TypeError(
+                "iterate needs threads: a stream's buffer cannot be shared with another process. "
+                "Use ThreadPoolExecutor.iterate, and pass its stream to this executor's map."
+            )
+        super()._require_iterable(iterable)
 
     def map(
         self,
@@ -127,8 +147,9 @@ class ExecutorAdapter(ExecutorService):
         `buffersize` then counts chunks, and a failure takes the place of its whole chunk.
         """
         map_ = partial(super().map, timeout=timeout, buffersize=buffersize, ordered=ordered)
-        size = 1 if self._on_threads else whole_number("chunksize", chunksize, least=1)
+        in_process = self._on_threads or is_interpreter_pool(self._engine)
+        size = 1 if in_process else whole_number("chunksize", chunksize, least=1)
         if size == 1:
             return map_(fn, *iterables)
         require_sync_callable(fn)
-        return Flattened(map_(partial(call_each, fn), in_chunks(iterables, size)))
+        return Flattened(map_(partial(call_each, fn), Chunks(Arguments(iterables), size)))

@@ -4,8 +4,8 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any, Generic, TypeVar
 
-from .._waiting.watchers import ANYONE, Goal, Watchers, forget, wake_all
-from .core import TaskCore
+from .._task.core import TaskCore
+from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
 
 F = TypeVar("F")
 
@@ -14,10 +14,10 @@ class Completions(Generic[F]):
     """Any thread may finish, take or close. Each future is handed over once."""
 
     def __init__(self) -> None:
-        #: The futures not yet taken, each under a token that is also its watcher's.
+        #: The futures not yet taken, each under a token that is also in its wait list.
         self.pending: dict[object, F] = {}
         self._finished: deque[object] = deque()
-        self._watchers: Watchers = {}
+        self._wait_list: WaitList = {}
 
     def add(self, future: Any) -> None:
         token = object()
@@ -25,13 +25,14 @@ class Completions(Generic[F]):
         if not isinstance(future, TaskCore):
             future.add_done_callback(lambda _: self._arrive(token))
             return
-        future._get_watchers()[token] = self._arrive
-        if future._is_final():
+        final = future._until_final()
+        final.wait_lists[0][token] = self._arrive
+        if final.reached():
             self._arrive(token)
 
     def _arrive(self, token: object) -> None:
         self._finished.append(token)
-        wake_all(self._watchers)
+        wake_all(self._wait_list)
 
     def take(self) -> F | None:
         """Return the next finished future, or `None` if there is none just now."""
@@ -50,21 +51,21 @@ class Completions(Generic[F]):
     def _remove(self, token: object) -> F | None:
         future = self.pending.pop(token, None)
         if isinstance(future, TaskCore):
-            forget(future._get_watchers(), token)
+            future._until_final().wait_lists[0].pop(token, None)
         if not self.pending:
-            wake_all(self._watchers)  # Nothing more will arrive for another consumer.
+            wake_all(self._wait_list)  # Nothing more will arrive for another consumer.
         return future
 
     def until_arrival(self) -> Goal:
         """Make the goal of having a future to take, or none to wait for."""
-        return Goal((self._watchers,), lambda: self._finished or not self.pending, self._needs)
+        return Goal((self._wait_list,), lambda: self._finished or not self.pending, self._needs)
 
     def _needs(self) -> Iterator[object]:
         try:
             # No copy: the search mostly stops at the first.
             for future in self.pending.values():
-                if isinstance(future, TaskCore) and not future._is_final():
-                    yield from future._needs()
+                if isinstance(future, TaskCore) and not future.done():
+                    yield from future._until_final().needs()
                 else:
                     yield ANYONE  # Foreign, or on its way here in the hands of any thread.
         except RuntimeError:  # Another consumer is at work.

@@ -4,10 +4,11 @@ import itertools
 import operator
 import os
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
 
-from .._callables import require_sync_callable
+from .._callables import async_flags
 from .._waiting.timeouts import Timeout, to_seconds
 
 OnFull: TypeAlias = Literal["reject", "block", "caller_runs"]
@@ -18,8 +19,12 @@ _pool_numbers = itertools.count()
 class Options:
     """The arguments of `ThreadPoolExecutor`, valid one by one and together."""
 
+    #: Whether `on_full="block"` holds on a loop's thread too, as in the stdlib's recipe.
+    blocks_loops = False
+
     def __init__(
         self,
+        *,
         max_workers: int | None,
         thread_name_prefix: str,
         initializer: Callable[..., object] | None,
@@ -29,15 +34,13 @@ class Options:
         queue_capacity: int | None,
         on_full: OnFull,
         daemon: bool,
+        worker_lifespan: Callable[[], AbstractContextManager[object]] | None,
+        on_task_end: Callable[[Any], object] | None,
     ) -> None:
         if max_workers is None:
             max_workers = min(32, (getattr(os, "process_cpu_count", os.cpu_count)() or 1) + 4)
-        self.max_workers = whole_number("max_workers", max_workers, least=1)
         self.min_workers = whole_number("min_workers", min_workers, least=0)
-        if self.min_workers > self.max_workers:
-            raise ValueError(
-                f"min_workers ({min_workers}) must not exceed max_workers ({max_workers})"
-            )
+        self.max_workers = self.check_max_workers(max_workers)
 
         self.keep_alive = to_seconds(keep_alive, "keep_alive")
         if self.keep_alive is not None and self.keep_alive < 0:
@@ -52,14 +55,41 @@ class Options:
             raise ValueError(f"on_full={on_full!r} needs a queue_capacity: without, none is full")
         self.on_full = on_full
 
-        if daemon not in (True, False):
-            raise TypeError(f"daemon must be True or False, not {daemon!r}")
-        self.daemon = bool(daemon)
+        self.daemon = true_or_false("daemon", daemon)
+
+        if isinstance(worker_lifespan, AbstractContextManager):
+            raise TypeError(
+                "worker_lifespan must be a function that makes a context manager for each worker. "
+                "Pass the function itself: worker_lifespan=connect, not connect()."
+            )
+        if worker_lifespan is not None and on_full == "caller_runs":
+            raise ValueError(
+                "worker_lifespan cannot go with on_full='caller_runs': a task that its caller "
+                "runs would have no lifespan around it. Use on_full='block' or 'reject'."
+            )
+        _require_plain_function("worker_lifespan", worker_lifespan)
+        _require_plain_function("on_task_end", on_task_end)
+        self.worker_lifespan = worker_lifespan
+        self.on_task_end = on_task_end
 
         self.initialize = _bind(initializer, initargs)
         self.name = thread_name_prefix or f"ThreadPoolExecutor-{next(_pool_numbers)}"
         if not isinstance(self.name, str):
             raise TypeError(f"thread_name_prefix must be a string, not {thread_name_prefix!r}")
+
+    def check_max_workers(self, max_workers: int) -> int:
+        number = whole_number("max_workers", max_workers, least=1)
+        if self.min_workers > number:
+            raise ValueError(
+                f"min_workers ({self.min_workers}) must not exceed max_workers ({max_workers})"
+            )
+        return number
+
+
+def true_or_false(name: str, value: object) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def whole_number(name: str, value: Any, *, least: Literal[0, 1]) -> int:
@@ -80,12 +110,14 @@ def _bind(
 ) -> Callable[[], object] | None:
     if initializer is None:
         return None
-    if not callable(initializer):
-        raise TypeError("initializer must be a callable")
-    try:
-        require_sync_callable(initializer)
-    except TypeError:
-        raise TypeError("initializer must be a plain function: no worker would await it") from None
+    _require_plain_function("initializer", initializer)
     if not isinstance(initargs, Iterable):
         raise TypeError(f"initargs must be a tuple of arguments, such as ({initargs!r},)")
     return partial(initializer, *initargs)
+
+
+def _require_plain_function(name: str, fn: object) -> None:
+    if fn is not None and not callable(fn):
+        raise TypeError(f"{name} must be a callable")
+    if fn is not None and async_flags(fn):
+        raise TypeError(f"{name} must be a plain function: no worker would await it")

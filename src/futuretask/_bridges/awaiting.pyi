@@ -1,0 +1,107 @@
+from abc import ABCMeta
+from collections.abc import Awaitable, Callable, Iterable
+from typing import Any, ParamSpec, TypeVar, overload
+
+from .._service.service import ExecutorService
+from .._service.streams import Stream
+from .._service.task_group import TaskGroup
+from .._task.future_task import FutureTask
+from .._waiting.timeouts import Timeout
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+class AwaitingTaskGroup(TaskGroup):
+    @overload
+    def submit(
+        self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> FutureTask[T]: ...
+    @overload
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> FutureTask[T]: ...
+    @overload
+    async def submit_async(
+        self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> FutureTask[T]: ...
+    @overload
+    async def submit_async(
+        self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs
+    ) -> FutureTask[T]: ...
+
+class AwaitingService(ExecutorService, metaclass=ABCMeta):
+    def task_group(self, timeout: Timeout = None) -> AwaitingTaskGroup: ...
+    @overload
+    def submit(
+        self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> FutureTask[T]: ...
+    @overload
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> FutureTask[T]: ...
+    @overload
+    async def submit_async(
+        self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> FutureTask[T]: ...
+    @overload
+    async def submit_async(
+        self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs
+    ) -> FutureTask[T]: ...
+    @overload
+    async def run(
+        self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> T: ...
+    @overload
+    async def run(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T: ...
+    @overload
+    async def run_and_join(
+        self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> T: ...
+    @overload
+    async def run_and_join(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T: ...
+    @overload
+    def invoke_all_sync(
+        self, fns: Iterable[Callable[[], Awaitable[T]]], timeout: Timeout = None
+    ) -> list[FutureTask[T]]: ...
+    @overload
+    def invoke_all_sync(
+        self, fns: Iterable[Callable[[], T]], timeout: Timeout = None
+    ) -> list[FutureTask[T]]: ...
+    @overload
+    async def invoke_all_async(
+        self, fns: Iterable[Callable[[], Awaitable[T]]], timeout: Timeout = None
+    ) -> list[FutureTask[T]]: ...
+    @overload
+    async def invoke_all_async(
+        self, fns: Iterable[Callable[[], T]], timeout: Timeout = None
+    ) -> list[FutureTask[T]]: ...
+    @overload
+    def invoke_any_sync(
+        self, fns: Iterable[Callable[[], Awaitable[T]]], timeout: Timeout = None
+    ) -> T: ...
+    @overload
+    def invoke_any_sync(self, fns: Iterable[Callable[[], T]], timeout: Timeout = None) -> T: ...
+    @overload
+    async def invoke_any_async(
+        self, fns: Iterable[Callable[[], Awaitable[T]]], timeout: Timeout = None
+    ) -> T: ...
+    @overload
+    async def invoke_any_async(
+        self, fns: Iterable[Callable[[], T]], timeout: Timeout = None
+    ) -> T: ...
+    @overload
+    def map(
+        self,
+        fn: Callable[..., Awaitable[T]],
+        *iterables: Iterable[Any],
+        timeout: Timeout = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+        ordered: bool = True,
+    ) -> Stream[T]: ...
+    @overload
+    def map(
+        self,
+        fn: Callable[..., T],
+        *iterables: Iterable[Any],
+        timeout: Timeout = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+        ordered: bool = True,
+    ) -> Stream[T]: ...

@@ -1,0 +1,165 @@
+"""Enters an async context manager on a loop, for a `with` block on another thread."""
+
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from functools import partial
+from types import TracebackType
+from typing import Any, Generic, TypeVar
+
+from .._callables import Wrapper
+from .._errors import CancellationError, DeadlockError
+from .._service import process
+from .._service.run_state import Task
+from .._service.tracker import Tracker
+from .._signals import must_finish
+from .._waiting.goals import Goal, WaitList, wake_all
+from .._waiting.loops import cancellation_errors, current_loop
+from .._waiting.threads import this_thread
+from .._waiting.waits import Wait, blocking, drive, suspend, wait_even_if_cancelled
+
+T = TypeVar("T")
+
+
+class _Holder(Generic[T]):
+    """The loop's side: one task that enters the manager, waits for the block, and leaves."""
+
+    def __init__(self, run_state: Tracker) -> None:
+        self._run_state = run_state
+        self.wait_list: WaitList = {}
+        #: What `__aenter__` has given, once it has.
+        self.value: list[T] = []
+        #: The exception of the block, or `None`, once the block has ended.
+        self.ending: list[BaseException | None] = []
+        #: Whether the block will never end, because its context manager has been dropped.
+        self.is_dropped = False
+
+    async def hold(self, manager: AbstractAsyncContextManager[T]) -> BaseException | bool:
+        """Return what leaving has raised, or whether the block's exception was suppressed."""
+        thrown = None
+        try:
+            async with manager as value:
+                self.value.append(value)
+                wake_all(self.wait_list)
+                await suspend(
+                    Goal((self.wait_list, self._run_state.wait_list), self._is_over), None
+                )
+                if self.ending and (thrown := self.ending[0]) is not None:
+                    raise thrown
+        except BaseException as error:
+            # Only what comes of the block's exception is the block's to raise, whatever it is.
+            if thrown is None or (isinstance(error, cancellation_errors()) and error is not thrown):
+                raise
+            return error
+        finally:
+            self._run_state.busy_threads.pop(self, None)
+        return thrown is not None
+
+    def _is_over(self) -> bool:
+        forgotten = self._run_state.closed and (self.is_dropped or process.is_exiting())
+        return bool(self.ending) or forgotten
+
+
+class Entry(Generic[T]):
+    """The block's side."""
+
+    _holder: _Holder[T] | None = None
+
+    def __init__(
+        self,
+        manager: AbstractAsyncContextManager[T],
+        new_task: Callable[..., Task],
+        start: Callable[[Task], Task],
+        run_state: Tracker,
+    ) -> None:
+        if not isinstance(manager, AbstractAsyncContextManager):
+            remedy = (
+                "Call it first: enter(connect())." if callable(manager) else "Use `with` on it."
+            )
+            raise TypeError(f"enter takes an async context manager, not {manager!r}. {remedy}")
+        self._manager = manager
+        self._new_task, self._start, self._run_state = new_task, start, run_state
+
+    def __enter__(self) -> T:
+        if current_loop() is self._run_state.loop:
+            raise DeadlockError(
+                "`with enter(...)` would block the very loop that has to enter it. On that loop's "
+                "thread, use `async with`."
+            )
+        return drive(self._enter(blocking))
+
+    def __exit__(
+        self,
+        exc_type: type[BaseException] | None,
+        exc_val: BaseException | None,
+        exc_tb: TracebackType | None,
+    ) -> bool:
+        return drive(self._exit(blocking, exc_val))
+
+    async def __aenter__(self) -> T:
+        return await self._enter(suspend)
+
+    async def __aexit__(
+        self,
+        exc_type: type[BaseException] | None,
+        exc_val: BaseException | None,
+        exc_tb: TracebackType | None,
+    ) -> bool:
+        return await self._exit(suspend, exc_val)
+
+    async def _enter(self, wait: Wait) -> T:
+        if self._holder is not None:
+            raise RuntimeError("this has been entered before. Call enter() again for each block.")
+        holder = self._holder = _Holder[T](self._run_state)
+        task = self._task = self._new_task(
+            Wrapper(self._manager, holder.hold), (self._manager,), {}
+        )
+        try:
+            if wait is blocking:  # The executor cannot end while this thread is in the block.
+                self._run_state.busy_threads[holder] = this_thread()
+            self._start(task)
+            entered = Goal((holder.wait_list,), holder.value.__len__).by_chance()
+            await wait(self._end() | entered, None)
+            if not holder.value:
+                task.result()  # Entering has failed, or was cancelled.
+            return holder.value[0]
+        except BaseException as error:
+            must_finish(task.cancel, True)
+            self._run_state.busy_threads.pop(holder, None)
+            await wait_even_if_cancelled(wait, partial(wait, self._end(), None), error)
+            raise
+
+    def _end(self) -> Goal:
+        return self._task._until_stopped()
+
+    async def _exit(self, wait: Wait, error: BaseException | None) -> bool:
+        holder, task = self._holder, self._task
+        assert holder is not None
+
+        async def finish() -> None:
+            holder.ending.append(error)
+            wake_all(holder.wait_list)
+            await wait(self._end(), None)
+
+        try:
+            await wait_even_if_cancelled(wait, finish, error)
+        finally:
+            self._run_state.busy_threads.pop(holder, None)
+        if task.cancelled():
+            if error is not None:
+                return False
+            raise CancellationError(
+                "the executor was stopped during the block, and left the context manager early"
+            )
+        result: Any = task.result()
+        if isinstance(result, BaseException) and result is not error:
+            raise result
+        return result is True
+
+    def __del__(self) -> None:
+        if (holder := self._holder) is not None:
+            holder.is_dropped = True
+            self._run_state.busy_threads.pop(holder, None)
+            wake_all(holder.wait_list)
+
+    def __repr__(self) -> str:
+        return f"<LoopExecutor.enter({self._manager!r})>"

@@ -1,0 +1,285 @@
+"""Runs coroutines on an event loop, for any thread."""
+
+import inspect
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
+from contextlib import AbstractAsyncContextManager
+from functools import partial
+from sys import modules
+from types import TracebackType
+from typing import Any, Literal, ParamSpec, Protocol, Self, TypeVar, overload
+
+from .._callables import Wrapper
+from .._errors import RejectedExecutionError
+from .._log import is_ctrl_c
+from .._pool.options import true_or_false
+from .._service.iteration import Channel
+from .._service.run_state import Task
+from .._service.service import not_iterable
+from .._service.streams import Stream
+from .._service.tracker import Tracker
+from .._signals import must_finish, protect
+from .._task.future_task import FutureTask
+from .._waiting.loops import CloseWatch, cancellation_errors, current_loop
+from .._waiting.waits import block, suspend, wait_even_if_cancelled
+from .awaiting import AwaitingService
+from .entering import Entry
+from .loop_calls import LoopCall, LoopRunner
+
+P = ParamSpec("P")
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+class LoopExecutor(AwaitingService):
+    """Runs `async def` functions on an event loop, and gives any thread their tasks.
+
+    `async with LoopExecutor()` uses the current loop; `LoopExecutor.in_thread()` starts its own.
+    An interrupt cancels the coroutine. A plain function is called on the loop too, and its value
+    is awaited if it can be. If the loop goes away, unfinished tasks are cancelled.
+
+    Args:
+        cancellation: How an interrupt cancels a coroutine on asyncio. With `"anyio"`, every
+            further `await` is cancelled too. With `"native"`, there is one `Task.cancel()` for
+            each interrupt, so `finally: await rollback()` runs. On trio the two are the same.
+    """
+
+    _run_state: Tracker
+    _execute_tracks_tasks = True
+    _native = False
+    _runner: LoopRunner | None = None
+
+    def __init__(self, *, cancellation: Literal["anyio", "native"] = "anyio") -> None:
+        self._native = _is_native(cancellation)
+
+    @classmethod
+    def in_thread(
+        cls,
+        backend: str = "asyncio",
+        backend_options: dict[str, Any] | None = None,
+        *,
+        cancellation: Literal["anyio", "native"] = "anyio",
+        daemon: bool = False,
+    ) -> Self:
+        """Start a loop on a new thread, which ends when the returned executor is shut down.
+
+        The first two arguments are those of `anyio.run`: `backend` is `"asyncio"` or `"trio"`,
+        and `backend_options={"use_uvloop": True}` picks uvloop. A `daemon` executor never holds
+        up the exit of the interpreter, and still serves `atexit` handlers.
+        """
+        import anyio
+
+        if backend not in ("asyncio", "trio"):
+            raise ValueError(
+                f"backend must be 'asyncio' or 'trio', not {backend!r}. For uvloop, pass "
+                "backend_options={'use_uvloop': True}."
+            )
+        native, daemon = _is_native(cancellation), true_or_false("daemon", daemon)
+        executor = cls()
+        executor._native = executor._native or native
+        run_state = executor._run_state = Tracker(at_exit="ignore" if daemon else "finish")
+        ready: FutureTask[None] = FutureTask(lambda: None)
+
+        async def serve() -> None:
+            await executor._open()
+            ready.run()
+            try:
+                await executor._wait_for_end(None)
+            except cancellation_errors():
+                pass  # A coroutine has cancelled every task of the loop, which shuts us down.
+
+        def run_loop() -> None:
+            try:
+                anyio.run(serve, backend=backend, backend_options=backend_options)
+            finally:
+                _abandon(run_state, executor._runner)
+
+        def start() -> None:
+            run_state.start_thread("LoopExecutor", main.run, daemon=daemon)
+            block(ready._until_final() | main._until_final(), None)
+            if not ready.done():
+                main.result()  # The loop could not start, and this says why.
+
+        def give_up() -> None:
+            run_state.close()
+            main.cancel()
+
+        main = run_state.clean_up = FutureTask(run_loop)
+        main._drop_context()  # The loop must not keep its maker's context alive.
+        protect(start, give_up)
+        return executor
+
+    def __enter__(self) -> Self:
+        if self._run_state.clean_up is None:
+            raise TypeError(
+                "a LoopExecutor needs a loop: write `async with LoopExecutor()` on one, or "
+                "`with LoopExecutor.in_thread()` to start one"
+            )
+        return self
+
+    async def __aenter__(self) -> Self:
+        if self._run_state.clean_up is None:  # Otherwise it has a loop of its own.
+            await self._open()
+        return self
+
+    async def __aexit__(
+        self,
+        exc_type: type[BaseException] | None,
+        exc_val: BaseException | None,
+        exc_tb: TracebackType | None,
+    ) -> None:
+        """Shut down and wait. If cancelled, cancel the coroutines and wait for their clean-up."""
+        try:
+            await super().__aexit__(exc_type, exc_val, exc_tb)
+        except BaseException as error:
+            exc_val = error
+            raise
+        finally:
+            if self._run_state.clean_up is None:
+                await self._wait_for_end(exc_val)
+
+    async def _open(self) -> None:
+        """Take the current loop, and start the supervisor: the task that notices its end."""
+        if self._runner is not None:
+            raise RuntimeError("this LoopExecutor has been entered before. Make a new one.")
+        run_state = self._run_state
+        loop = run_state.loop = current_loop()
+        runner = LoopRunner(loop, native=self._native, take=run_state.take)
+        self._supervised: FutureTask[None] = FutureTask(lambda: None)
+        end = partial(_end_supervision, run_state, runner, self._supervised)
+        if runner.is_trio:
+            self._nursery = modules["trio"].open_nursery()
+            runner.start_soon = (await self._nursery.__aenter__()).start_soon
+            runner.start_soon(_supervise, run_state, end, name="LoopExecutor")
+        else:
+            self._close_watch = CloseWatch(loop, partial(_abandon, run_state, runner))
+            self._supervisor = loop.create_task(_supervise(run_state, int), name="LoopExecutor")
+            self._supervisor.add_done_callback(lambda _: end())  # Also if it never gets to start.
+        self._runner = runner
+
+    async def _wait_for_end(self, leaving: BaseException | None) -> None:
+        assert self._runner is not None
+
+        async def finish() -> None:
+            await suspend(self._run_state.until_drained(), None)
+            await self._supervised.join_async()
+
+        try:
+            if self._runner.is_trio:
+                # The nursery is not told of the block's error, which it would wrap in a group.
+                await self._nursery.__aexit__(None, None, None)
+            else:
+                await wait_even_if_cancelled(suspend, finish, leaving)
+        except BaseExceptionGroup as group:
+            if is_ctrl_c(group):  # It has struck in one of the coroutines.
+                raise KeyboardInterrupt from group
+            raise
+        finally:
+            _abandon(self._run_state, self._runner)
+            if not self._runner.is_trio:
+                self._close_watch.stop()
+
+    @overload
+    def new_task_for(
+        self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> FutureTask[T]: ...
+    @overload
+    def new_task_for(
+        self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs
+    ) -> FutureTask[T]: ...
+    def new_task_for(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> FutureTask[Any]:
+        """Make the task for a call that is to be awaited on the loop."""
+        return FutureTask(LoopCall(fn), *args, **kwargs)
+
+    def _runnable(self, fn: Callable[[], object], result: object) -> Callable[[], object]:
+        call = LoopCall(fn).call
+
+        async def run_then_return() -> object:
+            if inspect.isawaitable(value := call()):
+                await value
+            return result
+
+        return Wrapper(fn, run_then_return)
+
+    def execute(self, command: Callable[[], object]) -> None:
+        """Run `command` on the loop, without blocking. A `FutureTask` is run as itself."""
+        task = command if isinstance(command, FutureTask) else FutureTask(LoopCall(command))
+        if self._runner is None and not self._run_state.closed:
+            raise RejectedExecutionError(
+                "this LoopExecutor has no loop yet. Submit inside `async with LoopExecutor()`, "
+                "or use LoopExecutor.in_thread()."
+            )
+        self._run_state.accept(task, self._send)
+
+    def _send(self, task: Task) -> None:
+        assert self._runner is not None
+        self._runner.mailbox.post(partial(self._runner.spawn, task))
+
+    def iterate(  # type: ignore[override]
+        self, iterable: AsyncIterable[T], *, buffersize: int = 32
+    ) -> Stream[T]:
+        """Pull an async iterable in one task of the loop, and yield its items on any thread.
+
+        In all else it does as `ExecutorService.iterate` does.
+        """
+        return super().iterate(iterable, buffersize=buffersize)  # type: ignore[arg-type]
+
+    def _require_iterable(self, iterable: object) -> None:
+        if isinstance(iterable, AsyncIterable):
+            return
+        if isinstance(iterable, Iterable):
+            raise TypeError(
+                f"{iterable!r} is not an async iterable, and pulling it would block the loop. "
+                "Use ThreadPoolExecutor.iterate."
+            )
+        raise not_iterable(iterable)
+
+    def _producer_for(self, channel: Channel[Any]) -> Callable[[Any], object]:
+        return channel.pull_async
+
+    class Entered(Protocol[T_co]):
+        """The type of what `enter` returns: a context manager for `with` and `async with`."""
+
+        def __enter__(self) -> T_co: ...
+        def __exit__(self, exc_type: Any, exc_val: Any, exc_tb: Any, /) -> bool | None: ...
+        async def __aenter__(self) -> T_co: ...
+        async def __aexit__(self, exc_type: Any, exc_val: Any, exc_tb: Any, /) -> bool | None: ...
+
+    def enter(
+        self, async_context_manager: AbstractAsyncContextManager[T]
+    ) -> "LoopExecutor.Entered[T]":
+        """Make an async context manager usable in `with` on any other thread, or in `async with`.
+
+        One task of the loop enters and leaves it, so it may own a task group. An exception of the
+        block reaches `__aexit__`, which may suppress it. Leaving waits even if cancelled.
+        """
+        return Entry(async_context_manager, self._new_task, self._start, self._run_state)
+
+
+def _is_native(cancellation: str) -> bool:
+    if cancellation not in ("anyio", "native"):
+        raise ValueError(f"cancellation must be 'anyio' or 'native', not {cancellation!r}")
+    return cancellation == "native"
+
+
+async def _supervise(run_state: Tracker, end: Callable[[], object]) -> None:
+    try:
+        await suspend(run_state.until_drained(), None)
+    finally:
+        end()
+
+
+def _end_supervision(run_state: Tracker, runner: LoopRunner, supervised: Task) -> None:
+    """Cancel the tasks that are left. There are none unless the loop has cancelled us."""
+    runner.is_swept = True
+    run_state.close()
+    for task in run_state.open_tasks():
+        if not task.cancel(True):
+            task.interrupt()  # After cancel(False), its coroutine has run on.
+    supervised.run()
+
+
+def _abandon(run_state: Tracker, runner: LoopRunner | None) -> None:
+    """End the tasks of a loop that will never run them again."""
+    run_state.close()
+    if runner is not None:
+        must_finish(lambda: list(map(runner.abandon, run_state.open_tasks())))

@@ -1,0 +1,87 @@
+"""Lets a body on a thread call back into the loop from which it was submitted."""
+
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any, ParamSpec, TypeVar, overload
+
+from .._service.run_state import Task
+from .._signals import must_finish
+from .._task.future_task import FutureTask
+from .._waiting.goals import Goal
+from .._waiting.interrupts import check_interrupted
+from .._waiting.loops import CloseWatch
+from .._waiting.threads import this_thread
+from .._waiting.waits import block, blocking, drive, wait_even_if_cancelled
+from .loop_calls import LoopCall, LoopRunner
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_ENDED = "the loop from which this task was submitted has ended, or is not running"
+_REMEDY = "Keep the loop running until the task is done: await it, or use run_and_join."
+
+
+@overload
+def run_on_loop(fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> T: ...
+@overload
+def run_on_loop(fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T: ...
+def run_on_loop(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """From a task's body, call `fn` on the loop that submitted the task, and block for its value.
+
+    The value is awaited if it can be, and a failure is raised as itself. An interrupt cancels the
+    coroutine in the loop's own way, waits for its clean-up, and raises `Interrupted`. Raises
+    `RuntimeError` if the task did not come from a loop's thread, or if that loop has ended.
+    """
+    task = FutureTask(LoopCall(fn), *args, **kwargs)
+    runner = LoopRunner(_origin_loop(), native=True, take=lambda task: task._runner is None)
+    check_interrupted()
+    final = task._until_stopped()
+    stopped = Goal(final.wait_lists, final.reached, lambda: (runner.loop,))
+    watch = None if runner.is_trio else CloseWatch(runner.loop, partial(runner.abandon, task))
+    try:
+        _send(runner, task)
+        block(stopped, None)
+    except BaseException as error:
+        must_finish(task.cancel, True)
+        drive(wait_even_if_cancelled(blocking, partial(blocking, stopped, None), error))
+        raise
+    finally:
+        if watch is not None:
+            runner.mailbox.post(watch.stop)
+    if task.cancelled():
+        raise RuntimeError(f"the call was cancelled on its loop; perhaps {_ENDED}. {_REMEDY}")
+    try:
+        return task.result()
+    finally:
+        del task, final, stopped, watch  # A failure's traceback keeps this frame.
+
+
+def _origin_loop() -> Any:
+    task = this_thread().task
+    if task is None:
+        raise RuntimeError(
+            "run_on_loop was called outside a task, so there is no loop to go back to. Call it "
+            "from a function that a coroutine has submitted, or use a LoopExecutor."
+        )
+    if task._origin_loop is None:
+        raise RuntimeError(
+            "this task was not submitted from a loop's thread, so there is no loop to go back to. "
+            "Submit it from a coroutine, or use a LoopExecutor."
+        )
+    if (loop := task._origin_loop()) is None:
+        raise RuntimeError(f"{_ENDED}. {_REMEDY}")
+    return loop
+
+
+def _send(runner: LoopRunner, task: Task) -> None:
+    loop = runner.loop
+    try:
+        if runner.is_trio:
+            loop.run_sync_soon(runner.spawn, task)
+            return
+        if loop.is_running():
+            loop.call_soon_threadsafe(runner.spawn, task)
+            return
+    except RuntimeError:
+        pass  # It has closed.
+    raise RuntimeError(f"{_ENDED}. {_REMEDY}")

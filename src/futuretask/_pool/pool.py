@@ -1,0 +1,394 @@
+"""The way of a task through a thread pool: `admit` queues it, and `_serve` runs it.
+
+That way takes no lock. Each side first makes its change, and then looks again at the other's:
+a submitter queues its task and then looks whether the pool has closed, and a worker goes idle and
+then looks whether a task has come.
+"""
+
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures.thread import BrokenThreadPool
+from contextvars import Context
+from functools import partial
+from time import monotonic
+
+from .._errors import RejectedExecutionError
+from .._log import logger
+from .._service.run_state import RunState, Task, no_thread, report_broken_run, run_task
+from .._signals import locked, must_finish, off_main_thread, protect, with_cleanup
+from .._task.outcome import outcome_of
+from .._waiting import deadlock
+from .._waiting.goals import ANYONE, Goal, wake_all
+from .._waiting.loops import current_loop
+from .._waiting.threads import ThreadState, set_this_thread, this_thread
+from .._waiting.timeouts import Deadline
+from .._waiting.waits import Wait, blocking, drive
+from .diagnostics import PoolStats, Reporter, Running
+from .options import Options
+from .queue_limit import QueueLimit
+from .work_queue import WorkQueue
+from .worker import Worker
+from .workers import Workers
+
+BROKEN_MESSAGE = "A thread initializer failed, the thread pool is not usable anymore"
+
+
+class Pool(RunState):
+    """All of a `ThreadPoolExecutor` but its public methods."""
+
+    #: What the submits and the queued tasks of a broken pool get.
+    broken_error: type[RuntimeError] = BrokenThreadPool
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.broken_by: BaseException | None = None
+        self._reporter = None if options.on_task_end is None else Reporter(options.on_task_end)
+        self._interrupting = self._drained = self._terminated = False
+        self._rejected = 0
+        self._make_empty()
+        super().__init__(at_exit="close" if options.daemon else "finish")
+
+    def _make_empty(self) -> None:
+        self.queue = WorkQueue()
+        self.workers = Workers(self.options, self.queue)
+        #: The tasks that their submitters are running, under `on_full="caller_runs"`.
+        self._caller_runs: dict[object, Running] = {}
+        self.apply_capacity()
+
+    def apply_capacity(self) -> None:
+        self.limit = None
+        if self.options.queue_capacity is not None:
+            self.limit = QueueLimit(self, self.options, self.workers, self._all_workers)
+        self.bounded = self.limit is not None
+
+    # The submitter's side
+
+    def admit(self, task: Task) -> None:
+        """Queue `task` and see that a worker comes, or raise and leave it as it was."""
+        if self.closed:
+            raise self.refusal()
+        try:
+            if self._reporter is not None:
+                self._reporter.watch(task)
+            if self.limit is None:
+                task._assign(self)
+                self.queue.put(task)
+            elif not self.limit.let_in(task, self._enqueue):
+                self._overflow(task)
+                return
+            # Look again: a close or a cancel may have come too early to find it in the queue.
+            late = self.closed or task._runner is not None
+            if late and self.withdraw(task) and self.closed:
+                raise self.refusal()
+            workers = self.workers
+            if workers.idle:
+                workers.unpark_one()
+            if len(workers.all) < self.options.max_workers and workers.shortage() > 0:
+                off_main_thread(partial(self._start_worker, task))
+        except BaseException as error:
+            must_finish(self._undo_admit, task, isinstance(error, RejectedExecutionError))
+            raise
+
+    def _enqueue(self, task: Task) -> None:
+        task._assign(self)
+        self.queue.put(task)
+
+    def _undo_admit(self, task: Task, was_rejected: bool) -> None:
+        """The caller will not get the task, but others may rely on what we had begun."""
+        if not was_rejected:  # If it was and is queued, an earlier `execute` has put it there.
+            self.withdraw(task)
+        if self._reporter is not None and task._runner is None:
+            if not self.has_queued(task) and task not in self._candidates():
+                self._reporter.forget(task)
+        self.restore_workers()
+
+    def _overflow(self, task: Task) -> None:
+        assert self.limit is not None
+        options = self.options
+        if current_loop() is not None and not options.blocks_loops:
+            remedy = "A loop's thread must not block or run it: use `await submit_async(...)`."
+        elif options.on_full == "reject" or self.limit.is_held_here():
+            remedy = "Try again later, raise queue_capacity, or set on_full='block'."
+        elif options.on_full == "caller_runs":
+            self._run_on_caller(task)
+            return
+        else:
+            self.restore_workers()  # A signal handler may have cut into a submit of this thread.
+            cancelled = task._until_final().by_chance()
+            drive(self.limit.enter(blocking, partial(self.admit, task), None, cancelled))
+            return
+        self._count_rejection()
+        raise RejectedExecutionError(
+            f"the queue of {options.name!r} is full (max_workers={options.max_workers}, "
+            f"queue_capacity={options.queue_capacity}). {remedy}"
+        )
+
+    def _run_on_caller(self, task: Task) -> None:
+        key = object()
+
+        def run() -> None:
+            self._caller_runs[key] = Running(task, threading.current_thread(), monotonic())
+            if self.closed:
+                raise self.refusal()
+            if self._reporter is not None:
+                self._reporter.note_start(task)
+            Context().run(run_task, task)  # A task without a context must not see the caller's.
+
+        def clean_up() -> None:
+            self._caller_runs.pop(key, None)
+            self._announce()
+
+        with_cleanup(run, clean_up)
+
+    async def submit_in_turn(
+        self,
+        wait: Wait,
+        submit: Callable[[], Task],
+        deadline: Deadline = None,
+        unless: Goal | None = None,
+    ) -> Task | None:
+        if self.limit is None:
+            return submit()
+        return await self.limit.enter(wait, submit, deadline, unless)
+
+    def has_queued(self, task: Task) -> bool:
+        return id(task) in self.queue.tasks
+
+    def withdraw(self, task: Task) -> bool:
+        """Remove `task` from the queue, and tell whether it was there."""
+        found = self.queue.remove(task)
+        if self.limit is not None and (found or task not in self._candidates()):
+            self.limit.release(task)
+        self._announce()
+        return found
+
+    def _candidates(self) -> list[Task | None]:
+        return [worker.candidate for worker in self.workers.all.copy()]
+
+    def refusal(self) -> RuntimeError:
+        if self.broken_by is not None:
+            error = self.broken_error(BROKEN_MESSAGE)
+            error.__cause__ = self.broken_by
+            return error
+        self._count_rejection()
+        return super().refusal()
+
+    def _count_rejection(self) -> None:
+        def count() -> None:
+            self._rejected += 1
+
+        locked(self.workers.lock, count)
+
+    def _announce(self) -> None:
+        """Wake whoever waits for a place, or for the end."""
+        if self.limit is not None:
+            wake_all(self.limit.wait_list)
+        if self.closed:
+            wake_all(self.wait_list)
+
+    # Starting workers
+
+    def restore_workers(self) -> None:
+        """Restore the two rules of `Workers`, whatever has happened to them."""
+        self.workers.unpark_one()
+        for _ in range(self.workers.shortage()):
+            off_main_thread(self._start_worker)
+
+    def _start_worker(self, own: Task | None = None) -> None:
+        """If that fails and there is no worker at all, end the queued tasks, and reject `own`."""
+        workers = self.workers
+        if (worker := workers.add(self._work)) is None:
+            return
+        try:
+            if not self._drained:  # Otherwise termination may have been seen already.
+                self.threads.add(worker.thread)
+                worker.thread.start()
+                workers.was_refused = False
+                return
+            workers.remove(worker)
+        except (RuntimeError, MemoryError) as cause:
+            workers.was_refused = True
+            workers.remove(worker)
+            queued = self.queue.snapshot()
+            orphans = [] if workers.all else [task for task in queued if self.withdraw(task)]
+            for task in orphans:
+                if task is not own:
+                    task._settle(outcome_of(no_thread(cause)))
+            deadlock.check_again()
+            if any(task is own for task in orphans):
+                self._count_rejection()
+                raise no_thread(cause) from cause
+        finally:
+            worker.starter = None
+            self._announce()
+
+    # The worker's side
+
+    def _work(self, worker: Worker) -> None:
+        set_this_thread(worker)
+        workers = self.workers
+        try:
+            try:
+                worker.set_up(self.options)
+            except BaseException as error:
+                self._break(error)
+                return
+            workers.starting.pop(worker, None)
+            self._serve(worker)
+            if workers is self.workers:  # In the child of a fork, the lifespan is the parent's.
+                workers.unpark_one()  # It may have been the one to be unparked for a task.
+                worker.tear_down()
+        finally:
+            workers.remove(worker)
+            self.restore_workers()
+            self._announce()
+            if self.queue.tasks or self.bounded:
+                deadlock.check_again()
+
+    def _serve(self, worker: Worker) -> None:
+        queue, workers, options = self.queue, self.workers, self.options
+        taken = 0
+        while queue is self.queue:  # It is not in the child of a fork that a body made.
+            if len(workers.serving) > options.max_workers:  # After a resize.
+                if workers.retire_above(options.max_workers, worker):
+                    return
+            closed = self.closed  # Read first: a task that was accepted is in the queue by then.
+            task = queue.take(worker)
+            if task is None:
+                if closed or not self._wait_for_work(worker):
+                    return
+                continue
+            taken += 1
+            worker.status = taken, task, monotonic()
+            if workers.idle and queue.tasks:
+                workers.unpark_one()
+            if self._interrupting and not task._get_flag().sent:  # `stop` may have missed it.
+                task._get_flag().send()
+            if self._reporter is not None:
+                self._reporter.note_start(task)
+            try:
+                task.run()
+            except BaseException as error:
+                report_broken_run(task, error)
+            if self.limit is not None:
+                self.limit.release(task)
+                wake_all(self.limit.wait_list)
+            worker.status = taken, None, 0.0
+            task = worker.candidate = None
+
+    def _wait_for_work(self, worker: Worker) -> bool:
+        """Park until there may be something to do. Give `False` if the worker is to retire."""
+        workers, options = self.workers, self.options
+        workers.idle.insert(0, worker)
+        serving, in_time = len(workers.serving), True
+        # Look again: what happened before we were in the list did not unpark us.
+        if not (self.closed or self.queue.may_have_next() or serving > options.max_workers):
+            keep_alive = options.keep_alive if serving > options.min_workers else None
+            in_time = worker.parker.acquire(True, -1 if keep_alive is None else keep_alive)
+            set_this_thread(worker)  # gevent may have replaced the thread-local meanwhile.
+        workers.idle.remove(worker)
+        if in_time or self.queue.may_have_next():
+            return True
+        return not workers.retire_above(options.min_workers, worker)
+
+    def _break(self, error: BaseException) -> None:
+        logger.critical("Exception in initializer:", exc_info=error)
+        self.broken_by = error
+        self.close()
+        for task in filter(self.withdraw, self.queue.snapshot()):
+            task._settle(outcome_of(self.refusal()))
+
+    # Lifecycle and figures
+
+    def resize(self, max_workers: int) -> None:
+        self.options.max_workers = max_workers
+        self.workers.unpark_all()
+        self.restore_workers()
+        self._announce()
+        deadlock.check_again()
+
+    def _close(self) -> None:
+        self.closed = True
+        self.workers.unpark_all()
+        self._announce()
+
+    def stop(self, *, cancel: bool, interrupt: bool) -> list[Task]:
+        self._interrupting = self._interrupting or interrupt
+        queued = self.queue.snapshot()
+
+        def take_back() -> list[Task]:
+            # Last first: a worker that comes free meanwhile then takes them in order.
+            unstarted = [t for t in queued[::-1] if self.withdraw(t) and t._runner is None][::-1]
+            for running in self.running() if interrupt else ():
+                running.task._get_flag().send()  # Not interrupt(): the body may be about to start.
+            for task in unstarted if cancel else ():
+                task.cancel(False)
+            return unstarted
+
+        def cancel_queued() -> None:  # The caller will never get the list.
+            for task in queued:
+                task.cancel()
+            self._announce()
+
+        return protect(take_back, cancel_queued)
+
+    def prepare_to_block(self) -> None:
+        # A signal handler or a finalizer may have cut into a submit of this very thread.
+        if self.closed and self.queue.tasks:
+            self.queue.rebuild()
+            self.restore_workers()
+
+    def is_terminated(self) -> bool:
+        # Both are for good. A task or a worker that shows up later is about to be turned away.
+        if self.closed and not self.queue.tasks:
+            self._drained = True
+            if not (self.workers.all or self._caller_runs):
+                self._terminated = True
+        return self._terminated
+
+    def until_terminated(self) -> Goal:
+        return Goal((self.wait_list,), self.is_terminated, partial(self._needs, this_thread()))
+
+    def _needs(self, waiter: ThreadState) -> Iterable[object]:
+        workers = self.workers.all.copy()
+        runs_a_task = any(each.task._runner is waiter for each in self.running())
+        if runs_a_task or any(waiter in (worker, worker.starter) for worker in workers):
+            return (waiter,)
+        return [worker for worker in workers if worker.status[1] is not None] or (ANYONE,)
+
+    def starters(self, task: Task) -> Iterable[object]:
+        return self._all_workers() if self.has_queued(task) else (ANYONE,)
+
+    def _all_workers(self) -> Iterable[object]:
+        workers = self.workers.all.copy()
+        may_grow = len(workers) < self.options.max_workers and not self.workers.was_refused
+        return (ANYONE,) if may_grow or not workers else workers
+
+    def running(self) -> list[Running]:
+        """List the tasks that have been taken and have not stopped."""
+        statuses = [(worker, worker.status) for worker in self.workers.all.copy()]
+        found = [Running(t, w.thread, since) for w, (_, t, since) in statuses if t is not None]
+        found += self._caller_runs.copy().values()
+        return [each for each in found if not each.task._has_stopped()]
+
+    def stats(self) -> PoolStats:
+        workers, active, completed = self.workers.count()
+        free = max(0, min(workers, self.options.max_workers) - active)
+        queued = max(0, len(self.queue.tasks) - free)
+        return PoolStats(workers, active, queued, completed, self._rejected)
+
+    def describe(self) -> str:
+        stats, options = self.stats(), self.options
+        return (
+            f"name={options.name!r}, workers={stats.workers}/{options.max_workers}, "
+            f"active={stats.active}, queued={stats.queued}, completed={stats.completed}"
+        )
+
+    def reset_in_child(self) -> None:
+        running = [each.task for each in self._caller_runs.values()]
+        tasks = [*self.queue.snapshot(), *self._candidates(), *running]
+        self._make_empty()
+        for task in tasks:
+            # A body that has made the fork goes on.
+            if task is not None and task._runner is not this_thread():
+                task._abandon_after_fork()

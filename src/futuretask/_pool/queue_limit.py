@@ -1,0 +1,182 @@
+"""The places of a bounded queue, and the lines of submitters who wait for one."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
+from itertools import islice
+from typing import TypeVar
+
+from .._service.run_state import RunState, Task
+from .._signals import locked, must_finish
+from .._stdlib import is_held_here
+from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
+from .._waiting.loops import current_loop
+from .._waiting.threads import this_thread
+from .._waiting.timeouts import Deadline
+from .._waiting.waits import Wait, blocking, wait_unless
+from .options import Options
+from .workers import Workers
+
+T = TypeVar("T")
+
+
+class _Ticket:
+    __slots__ = ("is_called", "is_first", "line", "wait_list")
+
+    def __init__(self, line: object) -> None:
+        self.line = line
+        self.is_first = False
+        #: Whether it has been woken because a place is free for it.
+        self.is_called = False
+        self.wait_list: WaitList = {}
+
+
+class QueueLimit:
+    """Hands out places first come, first served. A task keeps its place until it has stopped.
+
+    Each loop has a line of its own, and the blocked threads share one, so that a loop that stops
+    holds up nobody else. Only the first of a line waits for a place; the others wait to be first.
+    A waiter reserves its place and then makes an ordinary submit, so that a subclass's `submit`
+    and `execute` are called once.
+
+    The lock is for those who take places. Freeing one needs no lock, so workers never wait here.
+    """
+
+    def __init__(
+        self,
+        run_state: RunState,
+        options: Options,
+        workers: Workers,
+        starters: Callable[[], Iterable[object]],
+    ) -> None:
+        self._run_state = run_state
+        self._options = options
+        self._workers = workers
+        self._starters = starters
+        self._lock = threading.RLock()
+        #: The tasks and the tickets that hold a place.
+        self._holders: dict[int, object] = {}
+        self._lines: dict[object, OrderedDict[_Ticket, None]] = {}
+        #: To be woken when a place may have come free.
+        self.wait_list: WaitList = {}
+
+    def is_held_here(self) -> bool:
+        return is_held_here(self._lock)
+
+    def let_in(self, task: Task, enqueue: Callable[[Task], None]) -> bool:
+        """Give `task` a place and `enqueue` it, in one step. Tell whether there was a place."""
+        return locked(self._lock, self._let_in, task, enqueue)
+
+    def _let_in(self, task: Task, enqueue: Callable[[Task], None]) -> bool:
+        ticket = this_thread().reservation
+        if id(ticket) not in self._holders:
+            behind_others = self._options.on_full == "block" and None in self._lines
+            if behind_others or self._free_places() <= 0:
+                return False
+        self._holders[id(task)] = task
+        self._holders.pop(id(ticket), None)
+        enqueue(task)
+        return True
+
+    def release(self, task: Task) -> None:
+        self._holders.pop(id(task), None)
+
+    def _free_places(self) -> int:
+        options = self._options
+        assert options.queue_capacity is not None
+        if self._run_state.closed:
+            return 1  # A closed pool lets everyone through, to be rejected.
+        free = options.queue_capacity + options.max_workers - len(self._holders)
+        if free > 0:
+            return free
+        # A body that has left frees its place at once, since its waiter may be submitting already.
+        active = 0
+        for task in self._workers.current_tasks():
+            if task._has_stopped():
+                self.release(task)
+            else:
+                active += 1
+        # After a resize, more bodies than `max_workers` may run. They take no room in the queue.
+        return options.queue_capacity + max(options.max_workers, active) - len(self._holders)
+
+    async def enter(
+        self, wait: Wait, submit: Callable[[], T], deadline: Deadline, unless: Goal | None
+    ) -> T | None:
+        """Call `submit` once it has a place. Give `None` at `deadline`, or on `unless`."""
+        here = this_thread()
+        outer = here.reservation
+        ticket = _Ticket(None if wait is blocking else current_loop())
+
+        def leave() -> None:
+            if here.reservation is ticket:
+                here.reservation = outer
+            self._leave(ticket)
+
+        try:
+            if wait is blocking:
+                if outer is not None or here in self._workers.all:
+                    # Those ahead may be waiting for this very thread: it is a worker, or a signal
+                    # handler has cut into a wait of its own. It gets a line to itself.
+                    ticket.line = object()
+                here.reservation = ticket
+            result = None
+            if await self._reserve(ticket, wait, deadline, unless):
+                here.reservation = ticket
+                result = submit()
+            leave()
+            return result
+        except BaseException:
+            must_finish(leave)
+            raise
+
+    async def _reserve(
+        self, ticket: _Ticket, wait: Wait, deadline: Deadline, unless: Goal | None
+    ) -> bool:
+        while not locked(self._lock, self._reserve_or_line_up, ticket):
+            if ticket.is_first:
+                goal = Goal((self.wait_list,), lambda: self._free_places() > 0, self._needs)
+            else:
+                goal = Goal((ticket.wait_list,), lambda: ticket.is_first, self._needs)
+            if not await wait_unless(wait, goal, deadline, unless):
+                return False
+        return True
+
+    def _reserve_or_line_up(self, ticket: _Ticket) -> bool:
+        line = self._lines.get(ticket.line)
+        if not line:
+            ticket.is_first = True
+        if ticket.is_first and self._free_places() > 0:
+            self._holders[id(ticket)] = ticket
+            return True
+        self._lines.setdefault(ticket.line, OrderedDict())[ticket] = None
+        return False
+
+    def _leave(self, ticket: _Ticket) -> None:
+        if self._holders.pop(id(ticket), None) is not None:  # The place was not used.
+            wake_all(self.wait_list)
+        if ticket.line in self._lines:
+            for other in locked(self._lock, self._step_out, ticket):
+                wake_all(other.wait_list)
+
+    def _step_out(self, ticket: _Ticket) -> list[_Ticket]:
+        """Take `ticket` out of its line, and list those to wake."""
+        line = self._lines.get(ticket.line)
+        if line is not None:
+            line.pop(ticket, None)
+        if not line:
+            self._lines.pop(ticket.line, None)
+            return []
+        first = next(iter(line))
+        first.is_first = True
+        if first.is_called:
+            return [first]
+        # A loop runs the woken in order, so each finds itself first, and all get in in one turn.
+        called = list(islice(line, max(1, self._free_places())))
+        for other in called:
+            other.is_called = True
+        return called
+
+    def _needs(self) -> Iterable[object]:
+        # A free or reserved place is in the hands of some other submitter.
+        reserved = any(type(holder) is _Ticket for holder in self._holders.copy().values())
+        return (ANYONE,) if reserved or self._free_places() > 0 else self._starters()

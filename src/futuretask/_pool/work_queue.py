@@ -1,0 +1,69 @@
+"""A FIFO queue of tasks from which any one can be removed, in amortised O(1) and without a lock."""
+
+from collections import deque
+
+from .._service.run_state import Task
+from .worker import Worker
+
+_SPARE_ENTRIES = 32
+
+
+class WorkQueue:
+    """A task is in the queue while it is in `tasks`, and belongs to whoever pops it from there.
+
+    A deque only gives the order. It may hold removed tasks and repeats, which `take` skips. When
+    those are too many, a fresh deque is filled from `tasks`. Puts move to it first, as the tail,
+    and takes move once it is complete, as the head, so that neither sees a wrong order.
+    """
+
+    __slots__ = ("_head", "_tail", "tasks")
+
+    def __init__(self) -> None:
+        self.tasks: dict[int, Task] = {}
+        self._head = self._tail = deque[Task]()
+
+    def put(self, task: Task) -> None:
+        self.tasks[id(task)] = task
+        self._tail.append(task)
+
+    def take(self, worker: Worker) -> Task | None:
+        """Remove and return the oldest task."""
+        while True:
+            head = self._head
+            try:
+                # Noted before it leaves `tasks`, so that a fork finds it in one place or the other.
+                task = worker.candidate = head.popleft()
+            except IndexError:
+                worker.candidate = None
+                if head is self._tail:
+                    return None
+                self._fill_tail()  # Whoever has begun this may be held up.
+            else:
+                if self.tasks.pop(id(task), None) is not None:
+                    return task
+
+    def may_have_next(self) -> bool:
+        """Tell whether `take` is worth calling. A `put` that is still under way does not count."""
+        head = self._head
+        return bool(head) or head is not self._tail
+
+    def remove(self, task: Task) -> bool:
+        """Remove `task`, and tell whether it was here."""
+        found = self.tasks.pop(id(task), None) is not None
+        if len(self._tail) > 2 * len(self.tasks) + _SPARE_ENTRIES:
+            self.rebuild()
+        return found
+
+    def snapshot(self) -> list[Task]:
+        """List the tasks, oldest first."""
+        return list(self.tasks.copy().values())
+
+    def rebuild(self) -> None:
+        """Make the order afresh from `tasks`."""
+        self._tail = deque()
+        self._fill_tail()
+
+    def _fill_tail(self) -> None:
+        tail = self._tail
+        tail.extendleft(self.snapshot()[::-1])
+        self._head = tail

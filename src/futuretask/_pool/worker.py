@@ -1,0 +1,58 @@
+"""One thread of a pool, and how it is set up and torn down."""
+
+import threading
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from contextvars import copy_context
+from typing import NamedTuple
+
+from .._log import call_logged
+from .._service.run_state import Task
+from .._waiting.threads import ThreadState, new_parker, this_thread
+from .options import Options
+
+
+class Status(NamedTuple):
+    """What a thread is running. It is replaced as a whole, so a reader sees one moment."""
+
+    #: How many tasks the thread has taken, this one included.
+    taken: int
+    task: Task | None
+    started_at: float
+
+
+class Worker(ThreadState):
+    __slots__ = ("_leave", "candidate", "parker", "starter", "status", "thread")
+
+    thread: threading.Thread
+
+    def __init__(self, pool_name: str) -> None:
+        super().__init__(pool_name)
+        self.parker = new_parker()
+        #: The fields of a `Status`, in a plain tuple, which is quicker to make.
+        self.status: tuple[int, Task | None, float] = 0, None, 0.0
+        #: The task that it is about to take, or has taken.
+        self.candidate: Task | None = None
+        #: The thread that is starting it.
+        self.starter: ThreadState | None = this_thread()
+        self._leave: Callable[[], object] | None = None
+
+    def set_up(self, options: Options) -> None:
+        """Call the initializer and enter the lifespan. Tasks see the variables that they set."""
+        if options.initialize is not None:
+            options.initialize()
+        if options.worker_lifespan is not None:
+            lifespan = options.worker_lifespan()
+            if not isinstance(lifespan, AbstractContextManager):
+                raise TypeError(
+                    f"worker_lifespan returned {lifespan!r}, which `with` cannot enter. Decorate "
+                    "a generator function with @contextlib.contextmanager."
+                )
+            lifespan.__enter__()
+            self._leave = lambda: lifespan.__exit__(None, None, None)
+        self.variables = tuple(copy_context().items())
+
+    def tear_down(self) -> None:
+        leave, self._leave = self._leave, None
+        if leave is not None:
+            call_logged("the exit of worker_lifespan", leave)

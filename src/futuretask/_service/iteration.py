@@ -1,0 +1,260 @@
+"""The stream that `iterate` returns: one task puts items into a buffer, and a reader takes them."""
+
+from collections import deque
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Generator, Iterable, Iterator
+from contextvars import copy_context
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from .._errors import CancellationError, DeadlockError, Interrupted
+from .._signals import must_finish
+from .._task.context import separate
+from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
+from .._waiting.interrupts import check_interrupted
+from .._waiting.loops import checkpoint, shield
+from .._waiting.threads import ThreadState, this_thread
+from .._waiting.timeouts import Deadline
+from .._waiting.waits import Wait, blocking, drive, suspend, wait_even_if_cancelled, wait_unless
+from .run_state import RunState, Task
+from .streams import END, NOT_YET, Stream
+
+T = TypeVar("T")
+
+
+class Channel(Generic[T]):
+    """The buffer, and the producer's side of it.
+
+    The producer holds this and not the stream, so that a stream can be dropped while it runs.
+    """
+
+    def __init__(self, size: int, run_state: RunState) -> None:
+        self.items: deque[T] = deque()
+        self.size = size
+        #: Whether the producer has come to the end of its iterable.
+        self.complete = False
+        #: Whether the producer waits for the reader, who then clears this and wakes it.
+        self.paused = False
+        self.readers: WaitList = {}
+        #: The thread that last read under `for`, on which a paused producer depends.
+        self.reading_thread: ThreadState | None = None
+        #: The thread that is submitting the producer just now.
+        self.starting_thread: ThreadState | None = None
+        self._producer: WaitList = {}
+        self._run_state = run_state
+
+    def pull(self, iterable: Iterable[T]) -> None:
+        """Be the producer's body on a thread."""
+        if this_thread() is self.starting_thread:
+            raise DeadlockError(
+                "this executor runs the producer of a stream on its reader's thread, where it "
+                "could never be read. Use an executor that has threads, or DirectExecutor."
+            )
+        iterator = iter(iterable)
+        try:
+            for item in iterator:
+                if self._put(item):
+                    drive(self._pause(blocking))
+                check_interrupted()
+            self.complete = True
+        finally:
+            if isinstance(iterator, Generator):
+                iterator.close()
+
+    async def pull_async(self, iterable: AsyncIterable[T]) -> None:
+        """Be the producer's body on a loop."""
+        iterator, count = aiter(iterable), 0
+        try:
+            while (item := await anext(iterator, END)) is not END:
+                if self._put(item):
+                    await self._pause(suspend)
+                if (count := count + 1) % self.size == 0:
+                    await checkpoint()  # A source that never waits must not starve the loop.
+            self.complete = True
+        finally:
+            if isinstance(iterator, AsyncGenerator):
+                with shield():
+                    await iterator.aclose()
+
+    def _put(self, item: T) -> bool:
+        """Hand `item` over, and tell whether the buffer is now full."""
+        self.items.append(item)
+        count = len(self.items)
+        if count <= 1 and self.readers:  # A reader waits only if it has found the buffer empty.
+            wake_all(self.readers)
+        return count >= self.size
+
+    async def _pause(self, wait: Wait) -> None:
+        wait_lists = self._producer, self._run_state.wait_list
+        goal = Goal(wait_lists, self._may_go_on, lambda: (self.reading_thread or ANYONE,))
+        while len(self.items) >= self.size:
+            if self._run_state.closed:
+                raise Interrupted("the executor was shut down")
+            self.paused = True
+            await wait(goal, None)
+        self.paused = False
+
+    def _may_go_on(self) -> bool:
+        return not self.paused or len(self.items) <= self.size // 2 or self._run_state.closed
+
+    def take(self) -> T:
+        """Return the oldest item, or `NOT_YET`."""
+        try:
+            item = self.items.popleft()
+        except IndexError:
+            return NOT_YET  # type: ignore[no-any-return]
+        # Waking the producer only at half empty lets each side work through a run of items.
+        if self.paused and len(self.items) <= self.size // 2:
+            must_finish(self._resume)
+        return item
+
+    def _resume(self) -> None:
+        self.paused = False
+        wake_all(self._producer)
+
+    def set_reading_thread(self, thread: ThreadState | None) -> None:
+        earlier, self.reading_thread = self.reading_thread, thread
+        if earlier is not None:
+            earlier.streams.pop(id(self), None)
+        if thread is not None:
+            thread.streams[id(self)] = None
+
+
+class ProducedStream(Stream[T]):
+    """The reader's side."""
+
+    _kind = "iterate"
+    _is_live = True
+    _closed = True  # Until it is fully made.
+
+    def __init__(
+        self, channel: Channel[T], task: Task, start: Callable[[Task], Task], run_state: RunState
+    ) -> None:
+        self._channel = channel
+        self._task = task
+        #: Whoever pops this submits the producer. Until then, the stream keeps its executor.
+        self._unsent = [start]
+        self._executor = start
+        self._run_state = run_state
+        self._items_until_checkpoint = 0
+        self._closed = False
+
+    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+        channel, task = self._channel, self._task
+        if self._unsent and not self._closed:
+            give_way = task._until_final().by_chance() | unless
+            sent = await self._run_state.submit_in_turn(wait, self._send, deadline, give_way)
+            if sent is None and not task.done():
+                return NOT_YET
+        reader = this_thread() if wait is blocking and not self._closed else None
+        if channel.reading_thread is not reader:
+            channel.set_reading_thread(reader)
+        while not self._closed:
+            ended = task.done()  # Read first: items may be put until then.
+            if (item := channel.take()) is not NOT_YET:
+                return item
+            if ended:
+                self._end()
+                break
+            ready = (
+                task._until_final() | Goal((channel.readers,), channel.items.__len__).by_chance()
+            )
+            if not await wait_unless(wait, ready, deadline, unless):
+                return NOT_YET
+        return END
+
+    def _send(self) -> Task:
+        try:
+            start = self._unsent.pop()
+        except IndexError:
+            return self._task  # Another reader was first.
+        self._channel.starting_thread = this_thread()
+        try:
+            return start(self._task)
+        finally:
+            self._channel.starting_thread = None
+
+    def _end(self) -> None:
+        """Raise what has ended the producer, unless that was the end of its iterable."""
+        if self._closed:
+            return
+        if not self._task.cancelled():
+            self._task.result()
+        # A source that has seen an interrupt may have returned early, as if at its end.
+        if not self._channel.complete or self._task._get_flag().sent:
+            raise CancellationError(
+                "the stream was cut short: its producer was interrupted, or found the buffer full "
+                "after the executor's shutdown. Read a stream before you shut its executor down."
+            )
+        self.close()
+
+    def __next__(self) -> T:
+        channel = self._channel
+        if channel.reading_thread is this_thread() and (item := channel.take()) is not NOT_YET:
+            return item
+        return super().__next__()
+
+    async def __anext__(self) -> T:
+        self._items_until_checkpoint -= 1
+        if self._items_until_checkpoint <= 0:
+            self._items_until_checkpoint = self._channel.size
+            await self._checkpoint()
+        elif not self._closed and (item := self._channel.take()) is not NOT_YET:
+            return item
+        if (item := await self._next(suspend)) is END:
+            raise StopAsyncIteration
+        return item
+
+    def close(self) -> None:
+        must_finish(self._close)
+
+    def _close(self) -> None:
+        self._closed = True
+        self._channel.set_reading_thread(None)
+        self._task.cancel(True)
+        self._channel.items.clear()
+
+    async def _close_and_wait(self, wait: Wait, leaving: BaseException | None) -> None:
+        async def finish() -> None:
+            self.close()
+            await wait(self._task._until_stopped(), None)
+
+        self.close()
+        await wait_even_if_cancelled(wait, finish, leaving)
+
+    def __del__(self) -> None:
+        if not self._closed:
+            self.close()
+
+
+class InlineStream(Stream[T]):
+    """Pulls each item on the reader's own thread, and all in one context."""
+
+    _kind = "iterate"
+    _is_live = True
+
+    def __init__(self, iterable: Iterable[T], run_state: RunState) -> None:
+        self._context = copy_context()
+        separate(self._context)
+        self._items: Generator[T] = _pull_inline(iterable, run_state)
+
+    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+        return self._context.run(partial(next, self._items, END))
+
+    def close(self) -> None:
+        self._context.run(self._items.close)
+
+    def __del__(self) -> None:
+        if self._started:
+            self.close()
+
+
+def _pull_inline(iterable: Iterable[T], run_state: RunState) -> Generator[T]:
+    if run_state.closed:
+        raise run_state.refusal()
+    iterator: Iterator[T] = iter(iterable)
+    try:
+        for item in iterator:  # noqa: UP028  # `yield from` would close files and cursors too.
+            yield item
+    finally:
+        if isinstance(iterator, Generator):
+            iterator.close()

@@ -1,0 +1,211 @@
+"""The stream that `map` returns."""
+
+from collections import deque
+from collections.abc import AsyncIterable, Callable, Iterable
+from functools import partial
+from typing import Any, TypeVar
+
+from .._log import logger
+from .._signals import must_finish
+from .._waiting.goals import Goal
+from .._waiting.loops import current_loop
+from .._waiting.timeouts import ALREADY, Deadline
+from .._waiting.waits import Wait, blocking, drive, wait_unless
+from .completions import Completions
+from .run_state import RunState, Task
+from .streams import END, NOT_YET, Stream
+
+T = TypeVar("T")
+
+# A live input may be endless, so even a map without a buffersize stays only this far ahead.
+_MOST_CALLS_AHEAD = 256
+
+
+class Arguments:
+    """Does as `zip` does, but waits for a live stream only as long as it is told to."""
+
+    def __init__(self, iterables: Iterable[Iterable[Any]]) -> None:
+        self._inputs = [_iterator_of(iterable) for iterable in iterables]
+        self.streams: list[Stream[Any]] = [each for each in self._inputs if _is_live(each)]
+        self._rows = zip(*self._inputs, strict=False)
+        self._row: list[Any] = []
+
+    async def next(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+        """Return the arguments of the next call, `END` or `NOT_YET`."""
+        if not self.streams:
+            return next(self._rows, END)
+        for source in self._inputs[len(self._row) :]:
+            live = _is_live(source)
+            item = await source._next(wait, deadline, unless) if live else next(source, END)
+            if item is END or item is NOT_YET:
+                return item
+            self._row.append(item)
+        row, self._row = self._row, []
+        return row
+
+
+def _is_live(iterator: object) -> bool:
+    return isinstance(iterator, Stream) and iterator._is_live
+
+
+def _iterator_of(iterable: Iterable[Any]) -> Any:
+    if isinstance(iterable, AsyncIterable) and not isinstance(iterable, Iterable):
+        raise TypeError(
+            f"map cannot pull {iterable!r}, which is only an async iterable. Make a stream of it "
+            "with LoopExecutor.iterate, and pass that."
+        )
+    return iter(iterable)
+
+
+class _InOrder:
+    """Hands over tasks in the order in which they were added, as `Completions` does not."""
+
+    def __init__(self) -> None:
+        self.pending: deque[Task] = deque()
+        self.add = self.pending.append
+
+    def take(self) -> Task | None:
+        return self.pending.popleft() if self.pending and self.pending[0].done() else None
+
+    def until_arrival(self) -> Goal:
+        return self.pending[0]._until_final()
+
+    def close(self) -> list[Task]:
+        tasks = list(self.pending)
+        self.pending.clear()
+        return tasks
+
+
+class MapStream(Stream[T]):
+    """Submits calls as far as the buffer and the queue allow, and yields their results."""
+
+    _kind = "map"
+    #: The submit that has found no place in the queue so far.
+    _held_back: Callable[[], Task] | None = None
+
+    def __init__(
+        self,
+        submit: Callable[..., Task],
+        run_state: RunState,
+        arguments: Arguments,
+        *,
+        deadline: Deadline,
+        buffersize: int | None,
+        ordered: bool,
+        cancel: Callable[[Task], object],
+    ) -> None:
+        #: Both are `None` once the input has ended, which lets the executor go.
+        self._submit: Callable[..., Task] | None = submit
+        self._arguments: Arguments | None = arguments
+        self._run_state = run_state
+        self._streams = arguments.streams
+        self._deadline = deadline
+        self._buffersize = buffersize or (_MOST_CALLS_AHEAD if self._streams else None)
+        self._tasks = _InOrder() if ordered else Completions[Task]()
+        self._cancel = cancel
+        self._input_error: Exception | None = None
+        self._is_live = bool(self._streams)
+        # Like the stdlib, start the work now. What a loop's thread or a live input would have to
+        # wait for is left to the iteration.
+        try:
+            if self._is_live:
+                drive(self._refill(blocking, ALREADY, None))
+            else:
+                drive(self._fill(blocking, deadline if current_loop() is None else ALREADY))
+        except BaseException as error:
+            if not isinstance(error, Exception):  # After bad input, the stdlib's calls go on too.
+                must_finish(self.close)
+            self._end_input()
+            raise
+
+    async def _fill(
+        self, wait: Wait, deadline: Deadline, unless: Goal | None = None, until_result: bool = False
+    ) -> None:
+        tasks = self._tasks
+        while len(tasks.pending) != self._buffersize:
+            submit, arguments = self._submit, self._arguments
+            if submit is None or arguments is None:
+                return
+            may_wait = until_result and (self._is_live or self._run_state.bounded)
+            give_way = tasks.until_arrival() | unless if may_wait and tasks.pending else unless
+            if self._held_back is None:
+                row = await arguments.next(wait, deadline, give_way)
+                if row is END:
+                    self._end_input()
+                if row is END or row is NOT_YET:
+                    return
+                self._held_back = partial(submit, *row)
+            task = await self._run_state.submit_in_turn(wait, self._held_back, deadline, give_way)
+            if task is None:
+                return
+            self._held_back = None
+            tasks.add(task)
+
+    async def _refill(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> None:
+        try:
+            await self._fill(wait, deadline, unless, until_result=True)
+        except Exception as error:  # The results before it come first.
+            self._input_error = error
+            self._end_input()
+
+    def _end_input(self) -> None:
+        self._submit = self._arguments = self._held_back = None
+        for stream in self._streams:
+            stream.close()
+
+    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+        tasks = self._tasks
+        while (task := tasks.take()) is None:
+            await self._refill(wait, deadline, unless)
+            if tasks.pending:
+                if await wait_unless(wait, tasks.until_arrival(), deadline, unless):
+                    continue
+            elif self._submit is None:
+                if self._input_error is not None:
+                    raise self._input_error
+                return END
+            return NOT_YET
+        try:
+            value = task.result()
+        finally:
+            del task  # A failure's traceback keeps this frame.
+        if self._submit is not None:
+            await self._refill(wait, ALREADY, None)  # Keep the workers busy while the caller is.
+        return value
+
+    def _timeout_message(self) -> str:
+        return "map did not get the next result within its timeout"
+
+    def close(self) -> None:
+        """Cancel the calls whose results have not been yielded, and submit no more."""
+        self._end_input()
+        self._input_error = None
+        tasks = self._tasks.close()[::-1]
+        must_finish(lambda: list(map(self._cancel, tasks)))
+
+    async def _close_and_wait(self, wait: Wait, leaving: BaseException | None) -> None:
+        self.close()
+        await close_all_and_wait(self._streams, wait, leaving)
+
+    def __del__(self) -> None:
+        # As in the stdlib, a map that is never iterated still makes its calls.
+        if self._started:
+            self.close()
+        elif self._held_back is not None or (self._is_live and self._submit is not None):
+            logger.error(
+                "a map was dropped without being iterated, and the calls that had found no room "
+                "in the queue, or no input yet, were never made. Iterate it, or close() it."
+            )
+
+
+async def close_all_and_wait(
+    streams: list[Stream[Any]], wait: Wait, leaving: BaseException | None
+) -> None:
+    """Wait for the producer of each stream, whatever the wait for an earlier one raises."""
+    if streams:
+        try:
+            await streams[0]._close_and_wait(wait, leaving)
+        except BaseException as error:
+            await close_all_and_wait(streams[1:], wait, error)
+            raise
+        await close_all_and_wait(streams[1:], wait, leaving)

@@ -1,0 +1,86 @@
+"""What the exit of the interpreter, and a fork, do to every executor."""
+
+import os
+import sys
+import weakref
+from typing import Generic, Protocol, TypeVar
+
+from .._stdlib import before_threads_are_joined
+from .._waiting.goals import Goal
+from .._waiting.waits import block
+
+T = TypeVar("T")
+
+
+class WeakBag(Generic[T]):
+    """Like a `WeakSet`, but safe to list while other threads add to it."""
+
+    def __init__(self) -> None:
+        self._references: dict[weakref.ref[T], None] = {}
+
+    def add(self, item: T) -> None:
+        self._references[weakref.ref(item, self._references.pop)] = None
+
+    def members(self) -> list[T]:
+        return [item for ref in self._references.copy() if (item := ref()) is not None]
+
+
+class _RunState(Protocol):
+    stops_on_ctrl_c: bool
+
+    @property
+    def at_exit(self) -> str: ...
+    def close(self) -> None: ...
+    def stop(self, *, cancel: bool, interrupt: bool) -> object: ...
+    def until_terminated(self) -> Goal: ...
+    def reset_in_child(self) -> None: ...
+
+
+_states = WeakBag[_RunState]()
+_exiting: list[bool] = []
+
+
+def register(state: _RunState) -> None:
+    _states.add(state)
+    if _exiting and state.at_exit != "ignore":  # After the line above, or the exit could miss it.
+        state.close()
+
+
+def is_exiting() -> bool:
+    return bool(_exiting)
+
+
+def _finish_at_exit() -> None:
+    """Reject new tasks and finish the accepted ones, unless the user has pressed Ctrl-C."""
+    _exiting.append(True)
+    states = [state for state in _states.members() if state.at_exit != "ignore"]
+    # At a prompt, last_value may be left from long ago.
+    ctrl_c = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+    ctrl_c = ctrl_c and not hasattr(sys, "ps1")
+    stopped = [state for state in states if ctrl_c and state.stops_on_ctrl_c]
+    awaited = [state for state in states if state.at_exit == "finish" and state not in stopped]
+    try:
+        for state in states:
+            state.close()
+        _stop(stopped)
+        for state in awaited:
+            block(state.until_terminated(), None)
+    except KeyboardInterrupt:
+        _stop(states)  # Raising would skip the stdlib's exit hooks.
+
+
+def _stop(states: list[_RunState]) -> None:
+    for state in states:
+        state.close()
+        state.stop(cancel=True, interrupt=True)
+
+
+def _after_fork_in_child() -> None:
+    _exiting.clear()
+    for state in _states.members():
+        state.reset_in_child()
+
+
+before_threads_are_joined(_finish_at_exit)
+if hasattr(os, "register_at_fork"):  # pragma: no branch
+    os.register_at_fork(after_in_child=_after_fork_in_child)

@@ -1,0 +1,156 @@
+"""An executor's run state: whether it takes tasks, and which of them have not stopped.
+
+It is apart from its executor so that threads can hold the one without keeping the other alive.
+"""
+
+import sys
+import threading
+from collections.abc import Callable, Generator, Iterable
+from contextvars import Context
+from typing import Any, Literal, TypeAlias
+
+from .._errors import DeadlockError, RejectedExecutionError
+from .._log import is_ctrl_c, logger
+from .._signals import must_finish, off_main_thread
+from .._task.future_task import FutureTask
+from .._task.outcome import describe, outcome_of
+from .._waiting.goals import Goal, WaitList, wake_all
+from .._waiting.threads import ThreadState, this_thread
+from .._waiting.timeouts import Deadline
+from .._waiting.waits import Wait
+from . import process
+
+Task: TypeAlias = FutureTask[Any]
+
+
+class RunState:
+    """The part that the thread pool and the tracker of all other executors have in common."""
+
+    #: Whether a submit may have to wait for a place in the queue.
+    bounded = False
+    #: Whether a Ctrl-C that has ended the main thread makes the exit stop the tasks.
+    stops_on_ctrl_c = True
+
+    def __init__(self, at_exit: Literal["ignore", "close", "finish"] = "ignore") -> None:
+        self.closed = False
+        self.at_exit = at_exit
+        #: Woken by `close`, and whenever termination may have come.
+        self.wait_list: WaitList = {}
+        #: Threads that are in the middle of something that termination needs.
+        self.busy_threads: dict[object, ThreadState] = {}
+        self.threads = process.WeakBag[threading.Thread]()
+        process.register(self)
+
+    def close(self) -> None:
+        """Accept no more tasks. Never blocks."""
+        must_finish(self._close)
+
+    def _close(self) -> None:
+        self.closed = True
+        wake_all(self.wait_list)
+
+    def stop(self, *, cancel: bool, interrupt: bool) -> list[Task]:
+        """After `close`, take back the unstarted tasks, and perhaps interrupt the others."""
+        raise NotImplementedError
+
+    def is_terminated(self) -> bool:
+        raise NotImplementedError
+
+    def until_terminated(self) -> Goal:
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        """Give the counts for a repr."""
+        raise NotImplementedError
+
+    def reset_in_child(self) -> None:
+        """After a fork, cancel all that was unfinished, and forget the parent's threads."""
+        raise NotImplementedError
+
+    async def submit_in_turn(
+        self,
+        wait: Wait,
+        submit: Callable[[], Task],
+        deadline: Deadline = None,
+        unless: Goal | None = None,
+    ) -> Task | None:
+        """Call `submit` once the queue has a place. Give `None` at `deadline`, or on `unless`."""
+        return submit()
+
+    def prepare_to_block(self) -> None:
+        """Make sure that this thread is not in the way of the end that it will wait for."""
+        if this_thread() in self.busy_threads.copy().values():
+            raise DeadlockError(
+                "the executor cannot end until this thread goes on, so a task, callback, signal "
+                "handler, finalizer or `with enter(...)` block cannot wait for that here. Call "
+                "shutdown(wait=False) or shutdown_now() instead."
+            )
+
+    def refusal(self) -> RuntimeError:
+        """Make the error for a submit that comes after `close`."""
+        at_exit = self.at_exit != "ignore" and process.is_exiting()
+        after = "interpreter shutdown" if at_exit else "shutdown"
+        return RejectedExecutionError(f"cannot schedule new futures after {after}")
+
+    def start_thread(self, name: str, target: Callable[[], object], *, daemon: bool) -> None:
+        """Start a thread that `join_threads` waits for. Raises what `Thread.start` does."""
+        thread = new_thread(name, target, daemon=daemon)
+        self.threads.add(thread)
+        off_main_thread(thread.start)
+
+    def join_threads(self) -> None:
+        """Wait for the last few steps of the threads, after termination."""
+        for thread in self.threads.members():
+            if thread.is_alive() and thread is not threading.current_thread():
+                thread.join()
+
+
+def new_thread(name: str, target: Callable[[], object], *, daemon: bool) -> threading.Thread:
+    """Make a thread that neither sees nor keeps alive the context of the one that starts it."""
+    options: dict[str, Any] = {"context": Context()} if sys.version_info >= (3, 14) else {}
+    return threading.Thread(None, Context().run, name, (target,), daemon=daemon, **options)
+
+
+def no_thread(cause: BaseException) -> RejectedExecutionError:
+    """Make the error for a task that no thread could be started for."""
+    error = RejectedExecutionError(
+        f"cannot start a thread for the task ({describe(cause)}). Try again later, or use "
+        "fewer threads."
+    )
+    error.__cause__ = cause
+    return error
+
+
+def run_task(task: Task) -> None:
+    """Call `task.run()` for an executor. Only Ctrl-C gets out."""
+    detached = _run_detached(task)
+    next(detached)
+    if (failure := task._failure()) is not None:
+        failure.caller = detached
+    else:
+        detached.close()  # Left to its finalizer, it could swallow Ctrl-C.
+
+
+def _run_detached(task: Task) -> Generator[None]:
+    # A failure's traceback leads to every frame that called the body, and those hold the task.
+    # A generator's frame has no caller for as long as it is suspended, which cuts that cycle.
+    try:
+        task.run()
+    except BaseException as error:
+        report_broken_run(task, error)
+    finally:
+        del task
+    yield
+
+
+def report_broken_run(task: Task, error: BaseException) -> None:
+    """Deal with an error that came out of `run()`, which a subclass may have overridden."""
+    if is_ctrl_c(error) or type(task).run is FutureTask.run:  # Our own lets only signals out.
+        raise error
+    if not task._settle(outcome_of(error)):
+        logger.error("the run() of %r raised", task, exc_info=error)
+
+
+def cancel_all(tasks: Iterable[Task], interrupt: bool) -> None:
+    """Cancel every task."""
+    must_finish(lambda: [task.cancel(interrupt) for task in tasks])

@@ -1,0 +1,399 @@
+"""What every executor offers, built on `execute`."""
+
+import concurrent.futures
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterable, Callable, Iterable
+from functools import partial
+from operator import methodcaller
+from types import TracebackType
+from typing import Any, ParamSpec, Self, TypeVar, overload
+
+from .._callables import Wrapper
+from .._errors import ExecutionError
+from .._signals import must_finish
+from .._task.future_task import FutureTask, runnable
+from .._waiting.loops import current_loop
+from .._waiting.timeouts import Deadline, Timeout, deadline_after
+from .._waiting.waits import (
+    Wait,
+    asks_to_stop,
+    block,
+    blocking,
+    drive,
+    suspend,
+    wait_even_if_cancelled,
+    with_remedy,
+)
+from . import batches
+from .iteration import Channel, ProducedStream
+from .mapping import Arguments, MapStream
+from .run_state import RunState, Task
+from .streams import Stream
+from .task_group import TaskGroup
+from .tracker import Tracker
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class ExecutorService(concurrent.futures.Executor, ABC):
+    """The base of all executors. A subclass writes `execute`, and gets the rest.
+
+    The lifecycle of such a subclass covers the tasks that came through this class's methods.
+    """
+
+    _run_state: RunState
+    #: If so, `execute` itself enters each task in the run state.
+    _execute_tracks_tasks = False
+    #: If not, the tasks that this executor makes run in the context of their thread.
+    _copies_context = True
+    #: How `map` cancels the calls that are left when it ends early.
+    _cancel_rest_of_map: Callable[[Task], object] = methodcaller("cancel", True)
+
+    def __new__(cls, /, *args: Any, **kwargs: Any) -> Self:
+        self = super().__new__(cls)
+        self._run_state = Tracker()  # Here, since a subclass need not call `__init__`.
+        return self
+
+    @abstractmethod
+    def execute(self, command: Callable[[], object]) -> None:
+        """Call `command` at some time, on some thread, or raise `RejectedExecutionError`."""
+
+    # Submitting
+
+    def new_task_for(
+        self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs
+    ) -> FutureTask[T]:
+        """Make the task for a call. Override this to use a subclass of `FutureTask`."""
+        task = FutureTask(fn, *args, **kwargs)
+        if not self._copies_context:
+            task._drop_context()
+        return task
+
+    def _new_task(self, fn: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Task:
+        task = self.new_task_for(fn, *args, **kwargs)
+        if not self._copies_context:
+            task._drop_context()
+        return task
+
+    def _start(self, task: FutureTask[T]) -> FutureTask[T]:
+        if self._execute_tracks_tasks:
+            self.execute(task)
+        else:
+            assert isinstance(self._run_state, Tracker)
+            self._run_state.accept(task, self.execute)
+        return task
+
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> FutureTask[T]:
+        """Have `fn(*args, **kwargs)` run, and return its task."""
+        if type(self).new_task_for is not _DEFAULT_FACTORY or not self._copies_context:
+            return self._start(self._new_task(fn, args, kwargs))
+        # The same, without packing and unpacking the arguments twice more.
+        task: FutureTask[T] = _allocate(FutureTask)
+        task._bind(fn, args, kwargs)
+        return self._start(task)
+
+    @overload
+    def submit_runnable(self, fn: Callable[[], object]) -> FutureTask[None]: ...
+    @overload
+    def submit_runnable(self, fn: Callable[[], object], result: T) -> FutureTask[T]: ...
+    def submit_runnable(self, fn: Callable[[], object], result: Any = None) -> FutureTask[Any]:
+        """Have `fn()` run, and return a task that ignores its value and yields `result`."""
+        return self.submit(self._runnable(fn, result))
+
+    def _runnable(self, fn: Callable[[], object], result: object) -> Callable[[], object]:
+        return runnable(fn, result)
+
+    async def submit_async(
+        self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs
+    ) -> FutureTask[T]:
+        """Wait for room in the queue, then do as `submit` does."""
+        submit = partial(self.submit, fn, *args, **kwargs)
+        task = await self._run_state.submit_in_turn(suspend, submit)
+        assert task is not None
+        return task
+
+    async def run(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        """Wait for room, then for the value of the call. A failure is raised as itself.
+
+        If the caller is cancelled, so is the task, with an interrupt, and this returns at once.
+        """
+        if self._run_state.bounded:
+            task = await self.submit_async(fn, *args, **kwargs)
+        else:
+            task = self.submit(fn, *args, **kwargs)
+        try:
+            try:
+                return await task.get_async()
+            except ExecutionError:
+                pass  # Raising in here would make this the failure's __context__.
+            return task.result()
+        except BaseException:
+            task.cancel(True)
+            raise
+        finally:
+            del task  # A failure's traceback keeps this frame.
+
+    async def run_and_join(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        """Do as `run` does, but never return before the body has left.
+
+        If the caller is cancelled, this interrupts the body and waits for it, even if the caller
+        is cancelled again.
+        """
+        task: Task | None = None
+        try:
+            if type(self).submit is _DEFAULT_SUBMIT:
+                # Made first, so that Ctrl-C in the middle of the submit cannot lose a body.
+                task = self._new_task(fn, args, kwargs)
+                await self._run_state.submit_in_turn(suspend, partial(self._start, task))
+            else:
+                task = await self.submit_async(fn, *args, **kwargs)
+            await task.join_async()
+        except BaseException as error:
+            if task is not None:
+                task.cancel(True)
+                await wait_even_if_cancelled(suspend, task.join_async, error)
+            raise
+        else:
+            return task.result()  # type: ignore[no-any-return]
+        finally:
+            del task  # A failure's traceback keeps this frame.
+
+    def task_group(self, timeout: Timeout = None) -> TaskGroup:
+        """Make a `TaskGroup` that runs its tasks here, and leaves this executor running.
+
+        `timeout` counts from the entry of the group's block, and ends in `WaitTimeoutError`.
+        """
+        return TaskGroup(self._new_task, self._start, self._run_state, timeout)
+
+    # Batches
+
+    def invoke_all(self, fns: Iterable[Callable[[], Any]], timeout: Timeout = None) -> Any:
+        """Run every callable, and return their tasks in order, all done, failures inside.
+
+        Tasks that are unfinished at the timeout are cancelled with an interrupt. Blocks on a
+        plain thread, and returns a coroutine on a loop's thread.
+        """
+        if current_loop() is None:
+            return self.invoke_all_sync(fns, timeout)
+        return with_remedy(self.invoke_all_async(fns, timeout), "invoke_all")
+
+    def invoke_all_sync(
+        self, fns: Iterable[Callable[[], T]], timeout: Timeout = None
+    ) -> list[FutureTask[T]]:
+        """Do as `invoke_all` does, but always block."""
+        return drive(batches.invoke_all(blocking, *self._batch(fns, timeout)))
+
+    async def invoke_all_async(
+        self, fns: Iterable[Callable[[], T]], timeout: Timeout = None
+    ) -> list[FutureTask[T]]:
+        """Do as `invoke_all` does, but always as a coroutine."""
+        return await batches.invoke_all(suspend, *self._batch(fns, timeout))
+
+    def invoke_any(self, fns: Iterable[Callable[[], Any]], timeout: Timeout = None) -> Any:
+        """Return the value of the first callable to succeed, and cancel the rest with an interrupt.
+
+        If none succeeds, raises `ExecutionError` from a group of all the failures. Blocks on a
+        plain thread, and returns a coroutine on a loop's thread.
+        """
+        if current_loop() is None:
+            return self.invoke_any_sync(fns, timeout)
+        return with_remedy(self.invoke_any_async(fns, timeout), "invoke_any")
+
+    def invoke_any_sync(self, fns: Iterable[Callable[[], T]], timeout: Timeout = None) -> T:
+        """Do as `invoke_any` does, but always block."""
+        return drive(batches.invoke_any(blocking, *self._batch(fns, timeout)))
+
+    async def invoke_any_async(self, fns: Iterable[Callable[[], T]], timeout: Timeout = None) -> T:
+        """Do as `invoke_any` does, but always as a coroutine."""
+        return await batches.invoke_any(suspend, *self._batch(fns, timeout))
+
+    def _batch(
+        self, fns: Iterable[Callable[[], T]], timeout: Timeout
+    ) -> tuple[list[FutureTask[T]], batches.Start, RunState, Deadline]:
+        deadline = deadline_after(timeout)
+        if not isinstance(fns, Iterable):
+            raise TypeError(f"expected an iterable of callables, such as [f, g], not {fns!r}")
+        # Every task is made before any starts, so that one bad entry costs no work.
+        return [self._new_task(fn, (), {}) for fn in fns], self._start, self._run_state, deadline
+
+    # Streams
+
+    def map(
+        self,
+        fn: Callable[..., T],
+        *iterables: Iterable[Any],
+        timeout: Timeout = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+        ordered: bool = True,
+    ) -> Stream[T]:
+        """Call `fn` on each set of items, and yield the results under `for` or `async for`.
+
+        `timeout` counts from this call. `buffersize` limits the calls whose results have not
+        been yielded, so that the input may be endless. With `ordered=False`, results come as they
+        are ready. `chunksize` matters only across processes. A failure is raised as itself; that,
+        a timeout or `close()` cancels the remaining calls with an interrupt.
+
+        An input may be a stream of `iterate`. It is read as the results are, without blocking a
+        loop, and is closed with the map.
+        """
+        if buffersize is not None:
+            if not isinstance(buffersize, int):
+                raise TypeError("buffersize must be an integer or None")
+            if buffersize < 1:
+                raise ValueError("buffersize must be None or > 0")
+        return MapStream(
+            partial(self.submit, fn),
+            self._run_state,
+            Arguments(iterables),
+            deadline=deadline_after(timeout),
+            buffersize=buffersize,
+            ordered=ordered,
+            cancel=type(self)._cancel_rest_of_map,
+        )
+
+    def iterate(self, iterable: Iterable[T], *, buffersize: int = 32) -> Stream[T]:
+        """Pull a blocking iterable on one worker, and yield its items under `for` or `async for`.
+
+        One task, the producer, starts at the first read and stays at most `buffersize` items
+        ahead. An error is raised as itself, after the items before it. Leaving `with` or
+        `async with` interrupts the producer, closes a generator on its worker, and waits for that.
+        """
+        if not isinstance(buffersize, int):
+            raise TypeError(f"buffersize must be an integer, not {buffersize!r}")
+        if buffersize < 1:
+            raise ValueError("buffersize must be at least 1: an item needs a place to wait in")
+        self._require_iterable(iterable)
+        return self._new_stream(iterable, buffersize)
+
+    def _require_iterable(self, iterable: object) -> None:
+        if isinstance(iterable, Iterable) or hasattr(type(iterable), "__getitem__"):
+            return
+        if isinstance(iterable, AsyncIterable):
+            raise TypeError(
+                f"{iterable!r} is an async iterable, which a thread cannot pull. Use `async for` "
+                "on it, or LoopExecutor.iterate."
+            )
+        raise not_iterable(iterable)
+
+    def _new_stream(self, iterable: Any, buffersize: int) -> Stream[Any]:
+        channel = Channel[Any](buffersize, self._run_state)
+        # The task is named after the generator, or else after the type of the iterable.
+        task = self._new_task(Wrapper(iterable, self._producer_for(channel)), (iterable,), {})
+        return ProducedStream(channel, task, self._start, self._run_state)
+
+    def _producer_for(self, channel: Channel[Any]) -> Callable[[Any], object]:
+        return channel.pull
+
+    # Lifecycle
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Accept no more tasks, and unless `wait` is false, block until the rest have stopped.
+
+        `cancel_futures` cancels those that have not started.
+        """
+        run_state = self._run_state
+        if run_state.closed and sys.is_finalizing():
+            return  # From a late `__del__`: daemon workers are frozen, and would never end.
+        run_state.close()
+        if cancel_futures:
+            run_state.stop(cancel=True, interrupt=False)
+        if wait:
+            self.await_termination_sync()
+
+    def shutdown_now(self, *, cancel_queued: bool = True) -> list[FutureTask[Any]]:
+        """Accept no more tasks, interrupt those that run, and return the others in order.
+
+        They are cancelled, or with `cancel_queued=False` still `NEW`, for the caller to `execute`
+        elsewhere. Never blocks.
+        """
+        self._run_state.close()
+        return self._run_state.stop(cancel=cancel_queued, interrupt=True)
+
+    def is_shutdown(self) -> bool:
+        """Tell whether new tasks are refused."""
+        return self._run_state.closed
+
+    def is_terminated(self) -> bool:
+        """Tell whether the executor is shut down and every body has left."""
+        return self._run_state.is_terminated()
+
+    def await_termination(self, timeout: Timeout = None) -> Any:
+        """Wait until the executor is terminated, and give `False` if `timeout` runs out first.
+
+        Blocks on a plain thread, and returns a coroutine on a loop's thread.
+        """
+        if current_loop() is None:
+            return self.await_termination_sync(timeout)
+        return with_remedy(self.await_termination_async(timeout), "await_termination")
+
+    def await_termination_sync(self, timeout: Timeout = None) -> bool:
+        """Do as `await_termination` does, but always block."""
+        run_state = self._run_state
+        deadline = deadline_after(timeout)
+        if deadline is not None:
+            return block(run_state.until_terminated(), deadline)
+        run_state.prepare_to_block()
+        block(run_state.until_terminated(), None)
+        run_state.join_threads()
+        return True
+
+    async def await_termination_async(self, timeout: Timeout = None) -> bool:
+        """Do as `await_termination` does, but always as a coroutine."""
+        return await suspend(self._run_state.until_terminated(), deadline_after(timeout))
+
+    def __exit__(
+        self,
+        exc_type: type[BaseException] | None,
+        exc_val: BaseException | None,
+        exc_tb: TracebackType | None,
+    ) -> None:
+        """Shut down and wait. On Ctrl-C, an interrupt or a cancellation, `shutdown_now` instead."""
+        drive(self._exit(blocking, exc_val))
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(
+        self,
+        exc_type: type[BaseException] | None,
+        exc_val: BaseException | None,
+        exc_tb: TracebackType | None,
+    ) -> None:
+        """Do as `__exit__` does, without blocking the loop."""
+        await self._exit(suspend, exc_val)
+
+    async def _exit(self, wait: Wait, error: BaseException | None) -> None:
+        try:
+            if asks_to_stop(error):
+                self.shutdown_now()
+                self.shutdown(wait=False)  # A subclass may stop threads of its own there.
+            elif wait is blocking:
+                self.shutdown(wait=True)
+            else:
+                self.shutdown(wait=False)
+                self._run_state.close()  # A subclass's shutdown may not have called ours.
+                await self.await_termination_async()
+        except BaseException as late_error:
+            if asks_to_stop(late_error):
+                must_finish(self.shutdown_now)
+            raise
+
+    def __repr__(self) -> str:
+        run_state = self._run_state
+        state = "shutting down" if run_state.closed else "running"
+        state = "terminated" if run_state.is_terminated() else state
+        return f"<{type(self).__name__} at {id(self):#x}: {state}, {run_state.describe()}>"
+
+
+_DEFAULT_FACTORY = ExecutorService.new_task_for
+_DEFAULT_SUBMIT = ExecutorService.submit
+_allocate = object.__new__
+
+
+def not_iterable(thing: object) -> TypeError:
+    """Make the error for an argument of `iterate` that is no iterable of any kind."""
+    remedy = "Call it first: iterate(rows())." if callable(thing) else "Pass a generator, say."
+    return TypeError(f"iterate takes an iterable, and {thing!r} is not iterable. {remedy}")

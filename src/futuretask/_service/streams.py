@@ -1,0 +1,178 @@
+"""Iterators that serve both `for` and `async for`, and `as_completed`, which is one."""
+
+import concurrent.futures
+from collections.abc import Iterable
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+
+from .._errors import WaitTimeoutError
+from .._signals import must_finish
+from .._waiting.goals import Goal
+from .._waiting.loops import checkpoint
+from .._waiting.timeouts import Deadline, Timeout, deadline_after
+from .._waiting.waits import Wait, blocking, drive, suspend, wait_unless
+from .completions import Completions
+
+F = TypeVar("F", bound=concurrent.futures.Future[Any])
+T = TypeVar("T")
+
+END: Any = object()
+NOT_YET: Any = object()
+
+
+class Stream(Generic[T]):
+    """The iterator that `iterate`, `map` and `as_completed` return.
+
+    It blocks under `for` and suspends under `async for`. Like a generator, it ends on an error.
+    Use it in `with` or `async with` to have it closed however the block ends. Only the stream of
+    `as_completed` has a length.
+    """
+
+    _kind = "nothing"
+    _started = False
+    _deadline: Deadline = None
+    #: Whether a producer makes the items as they are read, so that `map` must not wait for all.
+    _is_live = False
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("futuretask."):  # Users know all of ours by this one name.
+            cls.__module__, cls.__qualname__, cls.__name__ = "futuretask", "Stream", "Stream"
+
+    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> T:
+        """Return the next item or `END`; or `NOT_YET` if `deadline` or `unless` comes first."""
+        raise NotImplementedError
+
+    def _timeout_message(self) -> str:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """End the stream early and stop the work behind it, without waiting for that."""
+        raise NotImplementedError
+
+    async def _close_and_wait(self, wait: Wait, leaving: BaseException | None) -> None:
+        self.close()
+
+    async def aclose(self) -> None:
+        """Do as `close` does, and wait for the producer of `iterate`, even if cancelled."""
+        await self._close_and_wait(suspend, None)
+
+    async def _next(self, wait: Wait, deadline: Deadline = None, unless: Goal | None = None) -> T:
+        """Do as `_step` does, within the stream's own timeout, and close it on an error."""
+        self._started = True
+        ours_first = self._deadline is not None and (deadline is None or self._deadline <= deadline)
+        try:
+            item = await self._step(wait, self._deadline if ours_first else deadline, unless)
+            if item is NOT_YET and ours_first and not (unless is not None and unless.reached()):
+                raise WaitTimeoutError(self._timeout_message())
+            return item
+        except BaseException as error:
+            must_finish(self.close)
+            if isinstance(error, StopAsyncIteration):  # It would pass for the end of the items.
+                raise RuntimeError("a task raised StopAsyncIteration") from error
+            raise
+
+    async def _checkpoint(self) -> None:
+        """Give the loop a turn, so that items that are always ready do not starve it."""
+        try:
+            await checkpoint()
+        except BaseException:
+            must_finish(self.close)
+            raise
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> T:
+        item = drive(self._next(blocking))
+        if item is END:
+            raise StopIteration
+        return item
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> T:
+        await self._checkpoint()
+        item = await self._next(suspend)
+        if item is END:
+            raise StopAsyncIteration
+        return item
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        exc_type: type[BaseException] | None,
+        exc_val: BaseException | None,
+        exc_tb: TracebackType | None,
+    ) -> None:
+        drive(self._close_and_wait(blocking, exc_val))
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(
+        self,
+        exc_type: type[BaseException] | None,
+        exc_val: BaseException | None,
+        exc_tb: TracebackType | None,
+    ) -> None:
+        await self._close_and_wait(suspend, exc_val)
+
+    def __repr__(self) -> str:
+        return f"<Stream at {id(self):#x} of {self._kind}>"
+
+    if TYPE_CHECKING:
+
+        def __len__(self) -> int: ...
+
+
+class _AsCompleted(Stream[F]):
+    _kind = "as_completed"
+    _completions: Completions[F] | None = None
+
+    def __init__(self, tasks: Iterable[F], timeout: Timeout) -> None:
+        self._deadline = deadline_after(timeout)
+        distinct = {id(task): task for task in tasks}.values()
+        self._length = len(distinct)
+        for task in distinct:
+            if not isinstance(task, concurrent.futures.Future):
+                raise TypeError(
+                    f"as_completed takes tasks and concurrent.futures futures, not {task!r}. "
+                    "Submit a callable first, or wrap a future in FutureTask.from_future."
+                )
+        self._completions = Completions()
+        for task in distinct:
+            self._completions.add(task)
+
+    def __len__(self) -> int:
+        return self._length
+
+    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+        completions = self._completions
+        while completions is not None and completions.pending:
+            if (task := completions.take()) is not None:
+                return task
+            if not await wait_unless(wait, completions.until_arrival(), deadline, unless):
+                return NOT_YET
+        return END
+
+    def _timeout_message(self) -> str:
+        assert self._completions is not None
+        return f"{len(self._completions.pending)} (of {self._length}) futures unfinished"
+
+    def close(self) -> None:
+        if self._completions is not None:
+            self._completions.close()
+
+    __del__ = close
+
+
+def as_completed(tasks: Iterable[F], timeout: Timeout = None) -> Stream[F]:
+    """Yield each distinct task as it turns final, under `for` or `async for`.
+
+    The stream has a length, for progress bars. `timeout` counts from this call and ends in
+    `WaitTimeoutError`. No task is ever cancelled. Stdlib futures may be mixed in.
+    """
+    return _AsCompleted(tasks, timeout)

@@ -1,0 +1,155 @@
+"""The run state of any executor without a queue of its own: it watches each task until it stops."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Literal
+
+from .._errors import RejectedExecutionError
+from .._signals import must_finish, protect
+from .._task.runners import RemoteRunner
+from .._waiting.goals import ANYONE, Goal, wake_all
+from .._waiting.threads import this_thread
+from .run_state import RunState, Task
+
+
+class Tracker(RunState):
+    """Takes no lock. Whoever pops a task from `_unstarted` decides what becomes of it."""
+
+    #: The loop that must run for a task to start, if there is one.
+    loop: object = ANYONE
+    #: The executor's own clean-up, which termination waits for too.
+    clean_up: Task | None = None
+
+    def __init__(self, at_exit: Literal["ignore", "close", "finish"] = "ignore") -> None:
+        self._open: dict[int, Task] = {}
+        self._unstarted: dict[int, Task] = {}
+        self._drained = self._forked = False
+        super().__init__(at_exit)
+
+    def accept(self, task: Task, hand_over: Callable[[Task], object]) -> None:
+        """Record `task` and call `hand_over` with it, or raise and keep no record."""
+        if self.closed:
+            raise self.refusal()
+        is_new = id(task) not in self._open
+        try:
+            self.busy_threads[id(task)] = this_thread()
+            self._open[id(task)] = task
+            self._unstarted[id(task)] = task
+            # Look again: a `close` that we see no sign of here will see the task.
+            if self.closed and self.take(task):
+                raise self.refusal()
+            task._assign(self)
+            task._watch(self._discard_if_stopped)
+            if id(task) in self._unstarted:  # If not, `stop` has taken it back.
+                hand_over(task)
+            self.busy_threads.pop(id(task), None)
+        except BaseException as error:
+            must_finish(self._undo_accept, task, is_new, error)
+            raise
+
+    def _undo_accept(self, task: Task, is_new: bool, error: BaseException) -> None:
+        self.busy_threads.pop(id(task), None)
+        if not isinstance(error, Exception):
+            task.cancel()  # After Ctrl-C, a thread may or may not be on its way to run it.
+        if is_new and task._runner is None:
+            self._discard(task)
+        else:
+            task._watch(self._discard_if_stopped)
+
+    def take(self, task: Task) -> bool:
+        """Tell whether `task` is still ours to start. From now on, `stop` only interrupts it."""
+        return self._unstarted.pop(id(task), None) is not None
+
+    def open_tasks(self) -> list[Task]:
+        return list(self._open.copy().values())
+
+    def _discard_if_stopped(self, task: Task) -> None:
+        if task._has_stopped():
+            self._discard(task)
+
+    def _discard(self, task: Task) -> None:
+        self._unstarted.pop(id(task), None)
+        self._open.pop(id(task), None)
+        self.busy_threads.pop(id(task), None)
+        if self.is_drained():
+            wake_all(self.wait_list)
+
+    def has_queued(self, task: Task) -> bool:
+        return False
+
+    def withdraw(self, task: Task) -> None:
+        """Do nothing: there is no place to free, and the watcher sees the task end."""
+
+    def starters(self, task: Task) -> Iterable[object]:
+        return (self.loop if id(task) in self._open else ANYONE,)
+
+    def stop(self, *, cancel: bool, interrupt: bool) -> list[Task]:
+        tasks = self.open_tasks()
+
+        def take_back() -> list[Task]:
+            return [task for task in tasks if not task.done() and self._take_back(task, cancel)]
+
+        # If that is cut short, the caller will never get the list.
+        unstarted = protect(take_back, lambda: [task.cancel() for task in tasks])
+        if interrupt:
+            for task in self.open_tasks():
+                task._get_flag().send()
+        return unstarted
+
+    def _take_back(self, task: Task, cancel: bool) -> bool:
+        runner = task._runner
+        remote = runner if isinstance(runner, RemoteRunner) else None
+        if remote is None and not (runner is None and self.take(task)):
+            return False
+        if cancel:
+            return task.cancel()
+        if remote is not None and not remote.give_back():
+            return False
+        self._discard(task)
+        return True
+
+    def is_drained(self) -> bool:
+        """Tell whether the executor is closed and every task has stopped."""
+        if self.closed and not self._open:
+            self._drained = True  # For good: a task that shows up now is about to be refused.
+        return self._drained
+
+    def until_drained(self) -> Goal:
+        return Goal((self.wait_list,), self.is_drained)
+
+    def is_terminated(self) -> bool:
+        return self.is_drained() and (self.clean_up is None or self.clean_up.done())
+
+    def until_terminated(self) -> Goal:
+        others = () if self.clean_up is None else self.clean_up._until_final().wait_lists
+        needs = partial(self._needs, this_thread())
+        return Goal((self.wait_list, *others), self.is_terminated, needs)
+
+    def _needs(self, waiter: object) -> Iterable[object]:
+        # The end needs every task, so any one that is stuck proves the wait hopeless.
+        tasks = self.open_tasks() + ([] if self.clean_up is None else [self.clean_up])
+        if any(task._runner is waiter for task in tasks):
+            return (waiter,)
+        return tasks[0]._until_stopped().needs() if tasks else (ANYONE,)
+
+    def describe(self) -> str:
+        return f"unfinished={len(self._open)}"
+
+    def refusal(self) -> RuntimeError:
+        if self._forked:
+            return RejectedExecutionError(
+                "this LoopExecutor was made before a fork, and its loop runs only in the parent "
+                "process. Make a new one in the child."
+            )
+        return super().refusal()
+
+    def reset_in_child(self) -> None:
+        self.busy_threads.clear()
+        if self.clean_up is not None and (self.closed or self.loop is not ANYONE):
+            self.clean_up._abandon_after_fork()
+        if self.loop is not ANYONE and not self.closed:  # That loop does not run here.
+            self.closed = self._forked = True
+        for task in self.open_tasks():
+            self._discard(task)
+            if task._runner is not this_thread():  # That body made the fork, and goes on.
+                task._abandon_after_fork()

@@ -108,9 +108,9 @@ class QueueLimit:
         ticket = _Ticket(None if wait is blocking else current_loop())
 
         def leave() -> None:
-            if here.reservation is ticket:
-                here.reservation = outer
             self._leave(ticket)
+            if here.reservation is ticket:  # Last, so that a signal handler never queues behind it.
+                here.reservation = outer
 
         try:
             if wait is blocking:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from breakdown import breakdown
 from bridge import bridge
+from checksums import checksums
 from harness import Effort
 from overhead import awaited, blocked, bounded, memory, waits
 from realistic import realistic
@@ -27,6 +28,7 @@ SECTIONS = {
         realistic,
         scaling,
         web,
+        checksums,
         breakdown,
     )
 }

@@ -1,88 +1,135 @@
 """Print the SHA-256 of every file under DIR, as sha256sum does.
 
-A pool hashes the files. The event loop awaits each task to print its line, while a plain thread
-blocks on the same tasks to show progress.
+One worker walks the tree, and starts a task for each large file. The event loop prints the lines
+in order. The walk stays only a little ahead of it, so memory does not grow with the tree.
 """
 
 import argparse
+import asyncio
 import hashlib
 import os
 import sys
-import threading
+import time
 
-from futuretask import ExecutionError, ThreadPoolExecutor, check_interrupted
+from futuretask import FutureTask, ThreadPoolExecutor, check_interrupted
 
-try:
-    from uvloop import run
-except ImportError:
-    from asyncio import run
+BLOCK = 256 * 1024
+BATCH = 128
 
 
-def sha256(path):
-    digest = hashlib.sha256()
-    with open(path, "rb") as file:
-        while block := file.read(1 << 20):
-            check_interrupted()  # Ctrl-C need not wait for the end of a huge file.
-            digest.update(block)
-    return digest.hexdigest()
+class Progress:
+    """Shows how many of the files found so far have been printed."""
 
+    def __init__(self):
+        self.found = self.printed = self.shown = 0
+        self.due = 0.0
+        self.terminal = sys.stderr.isatty()
+        # The reader of a pipe may write to the same terminal at any moment.
+        self.hidden = self.terminal and not (sys.stdout.isatty() or sys.stdout.seekable())
 
-def submit_tree(pool, root):
-    """Return a task for each file, and the errors of directories that could not be listed."""
-    tasks, errors = {}, []
-    for folder, subfolders, names in os.walk(root, onerror=errors.append):
-        check_interrupted()
-        subfolders.sort()
-        for name in sorted(names):
-            path = os.path.join(folder, name)
-            # Reading a pipe or a device might never end. A broken link is worth its error.
-            if os.path.isfile(path) or not os.path.exists(path):
-                tasks[path] = pool.submit(sha256, path)
-    return tasks, errors
-
-
-def show_progress(tasks):
-    step = max(1, len(tasks) // 20)
-    end = "\r" if sys.stderr.isatty() else "\n"
-    for count, task in enumerate(tasks, 1):
-        task.join()  # No loop runs on this thread, so this blocks.
-        if task.cancelled():
+    def show(self, last=False):
+        if self.hidden or not self.printed or not (last or time.monotonic() >= self.due):
             return
-        if count % step == 0 or count == len(tasks):
-            sys.stderr.write(f"{count}/{len(tasks)} files" + ("\n" if count == len(tasks) else end))
+        if self.terminal or self.printed != self.shown:
+            # After "\r", the next line on the terminal, which is longer, covers the count.
+            end = "\r" if self.terminal and not last else "\n"
+            sys.stderr.write(f"{self.printed}/{self.found} files{end}")
+            self.shown, self.due = self.printed, time.monotonic() + (0.1 if self.terminal else 1)
 
 
-def line_for(digest, path):
-    name = os.fsencode(path)
-    escaped = name.replace(b"\\", b"\\\\").replace(b"\n", b"\\n").replace(b"\r", b"\\r")
-    return (b"" if escaped == name else b"\\") + digest.encode() + b"  " + escaped + b"\n"
+def escape(path):
+    return path.replace(b"\\", b"\\\\").replace(b"\n", b"\\n").replace(b"\r", b"\\r")
 
 
-def complain(path, error):
-    sys.stderr.write(f"checksum_tree: {path}: {getattr(error, 'strerror', None) or error}\n")
+def checksum(path):
+    """Return the line for a file, or the error that reading it gave."""
+    digest = hashlib.sha256()
+    try:
+        with open(path, "rb", buffering=0) as file:
+            while block := file.read(BLOCK):
+                check_interrupted()  # Ctrl-C need not wait for the end of a huge file.
+                digest.update(block)
+    except OSError as error:
+        return OSError(error.errno, error.strerror, path)
+    name = escape(path)
+    return (b"" if name == path else b"\\") + digest.hexdigest().encode() + b"  " + name + b"\n"
 
 
-async def main(root):
-    async with ThreadPoolExecutor() as pool:
-        tasks, errors = await pool.run(submit_tree, pool, root)
-        for error in errors:
-            complain(error.filename, error)
-        failed = bool(errors)
-        progress = threading.Thread(target=show_progress, args=(list(tasks.values()),))
-        progress.start()
+def walk(root, group, progress):
+    """Yield lines and errors in order, and for a large file a task that will give one."""
+    folders = [root]
+    while folders:
+        check_interrupted()
         try:
-            for path, task in tasks.items():
-                try:
-                    sys.stdout.buffer.write(line_for(await task.get(), path))
-                except ExecutionError as error:
-                    complain(path, error.__cause__)
-                    failed = True
-            sys.stdout.flush()
-        except BrokenPipeError:  # The reader has gone, as in `| head`.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            pool.shutdown_now()
-            return 1
-    return 1 if failed else 0
+            files, subfolders = list_folder(folders.pop())
+        except OSError as error:
+            yield error
+            continue
+        folders += reversed(subfolders)
+        progress.found += len(files)
+        for path in files:
+            try:
+                # Small files are quickest on one thread: more would only fight over the GIL.
+                large = os.path.getsize(path) > BLOCK
+                yield group.submit(checksum, path) if large else checksum(path)
+            except OSError as error:
+                yield error
+
+
+def list_folder(folder):
+    files, subfolders = [], []
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.is_dir(follow_symlinks=False):
+                subfolders.append(entry.path)
+            # Reading a pipe or a device might never end. A broken link is worth its error.
+            elif (entry.is_symlink() and not os.path.exists(entry)) or entry.is_file():
+                files.append(entry.path)
+    return sorted(files), sorted(subfolders)
+
+
+def batched(results):
+    """Group results, so that the loop is not woken for each. The first goes alone, at once."""
+    batch, due = [], 0.0
+    for result in results:
+        batch.append(result)
+        if isinstance(result, FutureTask) or len(batch) == BATCH or time.monotonic() >= due:
+            yield batch
+            batch, due = [], time.monotonic() + 0.05
+    yield batch
+
+
+def complain(error):
+    name = escape(error.filename or b"write error").decode(errors="backslashreplace")
+    name = name if len(name) < 300 else f"{name[:100]}...{name[-100:]}"
+    sys.stderr.write(f"checksum_tree: {name}: {error.strerror}\n")
+
+
+async def main(root, out):
+    progress, status = Progress(), 0
+    # However this block is left, the walk and the tasks have stopped by its end.
+    async with (
+        ThreadPoolExecutor() as pool,
+        pool.task_group() as group,
+        pool.iterate(batched(walk(root, group, progress))) as batches,
+    ):
+        async for batch in batches:
+            for result in batch:
+                if isinstance(result, FutureTask):
+                    out.flush()
+                    progress.show()
+                    result = await result.get()
+                if isinstance(result, OSError):
+                    out.flush()
+                    complain(result)
+                    status = 1
+                else:
+                    out.write(result)
+                    progress.printed += 1
+            out.flush()
+            progress.show()
+    progress.show(last=True)
+    return status
 
 
 if __name__ == "__main__":
@@ -93,6 +140,11 @@ if __name__ == "__main__":
         problem = "not a directory" if os.path.exists(root) else "no such directory"
         sys.exit(f"checksum_tree: {root}: {problem}")
     try:
-        sys.exit(run(main(root)))
+        # Not sys.stdout, which would try a failed write again at exit, and report that too.
+        with open(1, "wb", closefd=False) as out:
+            sys.exit(asyncio.run(main(os.fsencode(root), out)))
+    except OSError as error:  # The disk is full, or the reader has gone.
+        complain(error)
+        sys.exit(1)
     except KeyboardInterrupt:
         sys.exit(130)

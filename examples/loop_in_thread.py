@@ -10,7 +10,11 @@ import anyio
 
 from futuretask import LoopExecutor
 
-LOOPS = {"asyncio": ("asyncio",), "uvloop": ("asyncio", {"use_uvloop": True}), "trio": ("trio",)}
+LOOPS = {
+    "asyncio": ("asyncio", None),
+    "uvloop": ("asyncio", {"use_uvloop": True}),
+    "trio": ("trio", None),
+}
 
 
 async def fetch(page):
@@ -28,8 +32,9 @@ async def listen(listening):
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("loop", nargs="?", choices=LOOPS, default="asyncio")
+backend, options = LOOPS[parser.parse_args().loop]
 
-with LoopExecutor.in_thread(*LOOPS[parser.parse_args().loop]) as executor:
+with LoopExecutor.in_thread(backend, options, cancellation="native") as executor:
     listening = threading.Event()
     listener = executor.submit(listen, listening)
     print(list(executor.map(fetch, range(3))))

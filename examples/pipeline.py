@@ -5,7 +5,7 @@ Needs tqdm.
 
 import zlib
 
-from tqdm import tqdm
+from tqdm import tqdm  # type: ignore[import-untyped]
 
 from futuretask import ThreadPoolExecutor
 

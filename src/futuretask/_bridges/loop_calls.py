@@ -10,11 +10,13 @@ from collections.abc import Callable
 from contextvars import Context
 from functools import cache
 from sys import modules
+from types import CoroutineType
 from typing import Any
 
 from .._callables import Wrapper, async_flags, name_of, require_callable
 from .._log import is_ctrl_c
 from .._service.run_state import Task, run_task
+from .._task.core import Call
 from .._task.outcome import CANCELLED, INTERRUPTED, NORMAL, Outcome, mark_read, outcome_of
 from .._task.runners import RemoteRunner
 from .._waiting.flag import Flag
@@ -33,7 +35,7 @@ class LoopCall(Wrapper):
                 f"{fn!r} is an async generator. Call it and pass the result to "
                 "LoopExecutor.iterate, or submit an async def that iterates it."
             )
-        super().__init__(fn, fn)
+        self.fn = self.call = fn
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         raise TypeError(f"the task for {self.fn!r} can only be run by a LoopExecutor")
@@ -54,6 +56,7 @@ class LoopRunner(RemoteRunner):
         self.start_soon: Callable[..., object] | None = None
         self._native = native
         self._take = take
+        self._unstarted: dict[asyncio.Task[Any], Task] = {}
 
     def spawn(self, task: Task) -> None:
         """Give `task` a task of the loop. Call this on the loop. Safe to repeat."""
@@ -65,65 +68,71 @@ class LoopRunner(RemoteRunner):
             try:
                 if self.start_soon is None:
                     spawn = modules["trio"].lowlevel.spawn_system_task
-                    spawn(self._host, task, [], name=name, context=context)
+                    spawn(self._host, task, call, name=name, context=context)
                 else:
-                    context.run(self.start_soon, self._host, task, [], name=name)
+                    context.run(self.start_soon, self._host, task, call, name=name)
             except RuntimeError:
                 task.cancel()  # The run is ending.
             return
-        started: list[Any] = []
-        host = context.run(self.loop.create_task, self._host(task, started), name=name)
-        if not started:  # As it would have, under an eager task factory.
-            # An asyncio task that is cancelled before its first step never runs its coroutine.
-            started.append(lambda _: self._take(task) and task.cancel())
-            host.add_done_callback(started[0])
+        host = context.run(self.loop.create_task, self._host(task, call), name=name)
+        if task._runner is None:  # An eager task factory would have started it.
+            self._unstarted[host] = task
+            host.add_done_callback(self._cancel_unstarted, context=context)
 
-    async def _host(self, task: Task, started: list[Any]) -> None:
+    def _cancel_unstarted(self, host: asyncio.Task[None]) -> None:
+        """An asyncio task that is cancelled before its first step never runs its coroutine."""
+        if (task := self._unstarted.pop(host, None)) is not None and self._take(task):
+            task.cancel()
+
+    async def _host(self, task: Task, call: Call) -> None:
         """Run the body. Only Ctrl-C gets out."""
-        if started:
-            asyncio.current_task().remove_done_callback(started.pop())  # type: ignore[union-attr]
-        started.append(None)
+        host = None if self.is_trio else asyncio.current_task(self.loop)
+        if host is not None and self._unstarted.pop(host, None) is not None:
+            host.remove_done_callback(self._cancel_unstarted)  # That saves the loop a turn.
         if not self._take(task):
             return
-        fn, args, kwargs, _, _ = task._get_call()
-        if not isinstance(fn, LoopCall):
+        if type(call.fn) is not LoopCall:
             run_task(task)
             return
         outcome: Outcome = INTERRUPTED, None
         flag = task._get_flag()
-        scope = self._new_scope(flag)
+        scope = self._new_scope(flag, host)
+        cancel = scope.cancel
         try:
             if self.is_trio:
                 trio_leftovers.watch()
             if not task._claim(self):
                 return
-            flag.wait_list[scope.cancel] = self.mailbox.post
+            flag.wait_list[cancel] = self.mailbox.post
             scope.__enter__()
-            if not flag.is_set():
-                value = fn.call(*args, **kwargs)
-                outcome = NORMAL, (await value if inspect.isawaitable(value) else value)
+            if not flag.sent:
+                value = call.fn.call(*call.args, **call.kwargs)
+                if type(value) is CoroutineType or inspect.isawaitable(value):
+                    value = await value
+                outcome = NORMAL, value
         except BaseException as error:
             outcome = _outcome_of(error, flag)
             if is_ctrl_c(error):
                 mark_read(outcome)
                 raise
         finally:
-            flag.wait_list.pop(scope.cancel, None)
+            flag.wait_list.pop(cancel, None)
             try:
                 if self.is_trio:
                     await trio_leftovers.close()
-                scope.__exit__(None, None, None)
-            except RuntimeError:
-                pass  # The body has left a scope of its own open, which dies with this task.
             finally:
                 if task._runner is self:
                     task._leave(outcome)
-                del task, outcome  # A failure's traceback keeps this frame.
+                del task, outcome, host  # A failure's traceback keeps this frame.
+                try:
+                    scope.__exit__(None, None, None)
+                except RuntimeError:
+                    pass  # The body has left a scope of its own open, which dies with this task.
 
-    def _new_scope(self, flag: Flag) -> Any:
+    def _new_scope(self, flag: Flag, host: asyncio.Task[Any] | None) -> Any:
         if self.is_trio:
             return modules["trio"].CancelScope()
-        return _NativeScope(flag, self) if self._native else _anyio_scope_class()()
+        return _NativeScope(flag, self, host) if self._native else _anyio_scope_class()()
 
     def abandon(self, task: Task) -> None:
         """End a task that the loop will never run again."""
@@ -142,11 +151,11 @@ def _anyio_scope_class() -> Any:
 class _NativeScope:
     """Calls `Task.cancel()` once for each interrupt."""
 
-    def __init__(self, flag: Flag, runner: LoopRunner) -> None:
+    def __init__(self, flag: Flag, runner: LoopRunner, host: asyncio.Task[Any] | None) -> None:
         self._flag = flag
         self._runner = runner
         self._delivered = 0
-        self._host = asyncio.current_task()
+        self._host = host
 
     def cancel(self) -> None:
         if self._host is not None and self._delivered < len(self._flag.sent):

@@ -13,7 +13,8 @@ from .._task.future_task import FutureTask
 from .._waiting.timeouts import Timeout
 from .diagnostics import PoolStats, TaskInfo, TaskReport, describe_running
 from .options import Options, true_or_false
-from .pool import BROKEN_MESSAGE, Pool
+from .pool import Pool
+from .pool_state import BROKEN_MESSAGE
 
 
 class ThreadPoolExecutor(ExecutorService, concurrent.futures.ThreadPoolExecutor):

@@ -6,60 +6,29 @@ then looks whether a task has come.
 """
 
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures.thread import BrokenThreadPool
+from collections.abc import Callable, Coroutine
 from contextvars import Context
 from functools import partial
 from time import monotonic
+from typing import Any
 
 from .._errors import RejectedExecutionError
-from .._log import logger
-from .._service.run_state import RunState, Task, no_thread, report_broken_run, run_task
-from .._signals import locked, must_finish, off_main_thread, protect, with_cleanup
+from .._service.run_state import Task, no_thread, report_broken_run, run_task
+from .._signals import must_finish, off_main_thread, with_cleanup
 from .._task.outcome import outcome_of
 from .._waiting import deadlock
-from .._waiting.goals import ANYONE, Goal, wake_all
+from .._waiting.goals import Goal, wake_all
 from .._waiting.loops import current_loop
-from .._waiting.threads import ThreadState, set_this_thread, this_thread
+from .._waiting.threads import set_this_thread
 from .._waiting.timeouts import Deadline
 from .._waiting.waits import Wait, blocking, drive
-from .diagnostics import PoolStats, Reporter, Running
-from .options import Options
-from .queue_limit import QueueLimit
-from .work_queue import WorkQueue
+from .diagnostics import Running
+from .pool_state import PoolState
 from .worker import Worker
-from .workers import Workers
-
-BROKEN_MESSAGE = "A thread initializer failed, the thread pool is not usable anymore"
 
 
-class Pool(RunState):
-    """All of a `ThreadPoolExecutor` but its public methods."""
-
-    #: What the submits and the queued tasks of a broken pool get.
-    broken_error: type[RuntimeError] = BrokenThreadPool
-
-    def __init__(self, options: Options) -> None:
-        self.options = options
-        self.broken_by: BaseException | None = None
-        self._reporter = None if options.on_task_end is None else Reporter(options.on_task_end)
-        self._interrupting = self._drained = self._terminated = False
-        self._rejected = 0
-        self._make_empty()
-        super().__init__(at_exit="close" if options.daemon else "finish")
-
-    def _make_empty(self) -> None:
-        self.queue = WorkQueue()
-        self.workers = Workers(self.options, self.queue)
-        #: The tasks that their submitters are running, under `on_full="caller_runs"`.
-        self._caller_runs: dict[object, Running] = {}
-        self.apply_capacity()
-
-    def apply_capacity(self) -> None:
-        self.limit = None
-        if self.options.queue_capacity is not None:
-            self.limit = QueueLimit(self, self.options, self.workers, self._all_workers)
-        self.bounded = self.limit is not None
+class Pool(PoolState):
+    """Moves tasks from their submitters to the workers, and starts workers as they are needed."""
 
     # The submitter's side
 
@@ -140,51 +109,16 @@ class Pool(RunState):
 
         with_cleanup(run, clean_up)
 
-    async def submit_in_turn(
+    def submit_in_turn(
         self,
         wait: Wait,
         submit: Callable[[], Task],
         deadline: Deadline = None,
         unless: Goal | None = None,
-    ) -> Task | None:
+    ) -> Coroutine[Any, Any, Task | None]:
         if self.limit is None:
-            return submit()
-        return await self.limit.enter(wait, submit, deadline, unless)
-
-    def has_queued(self, task: Task) -> bool:
-        return id(task) in self.queue.tasks
-
-    def withdraw(self, task: Task) -> bool:
-        """Remove `task` from the queue, and tell whether it was there."""
-        found = self.queue.remove(task)
-        if self.limit is not None and (found or task not in self._candidates()):
-            self.limit.release(task)
-        self._announce()
-        return found
-
-    def _candidates(self) -> list[Task | None]:
-        return [worker.candidate for worker in self.workers.all.copy()]
-
-    def refusal(self) -> RuntimeError:
-        if self.broken_by is not None:
-            error = self.broken_error(BROKEN_MESSAGE)
-            error.__cause__ = self.broken_by
-            return error
-        self._count_rejection()
-        return super().refusal()
-
-    def _count_rejection(self) -> None:
-        def count() -> None:
-            self._rejected += 1
-
-        locked(self.workers.lock, count)
-
-    def _announce(self) -> None:
-        """Wake whoever waits for a place, or for the end."""
-        if self.limit is not None:
-            wake_all(self.limit.wait_list)
-        if self.closed:
-            wake_all(self.wait_list)
+            return super().submit_in_turn(wait, submit)
+        return self.limit.enter(wait, submit, deadline, unless)
 
     # Starting workers
 
@@ -221,6 +155,19 @@ class Pool(RunState):
         finally:
             worker.starter = None
             self._announce()
+
+    def resize(self, max_workers: int) -> None:
+        self.options.max_workers = max_workers
+        self.workers.unpark_all()
+        self.restore_workers()
+        self._announce()
+        deadlock.check_again()
+
+    def prepare_to_block(self) -> None:
+        # A signal handler or a finalizer may have cut into a submit of this very thread.
+        if self.closed and self.queue.tasks:
+            self.queue.rebuild()
+            self.restore_workers()
 
     # The worker's side
 
@@ -290,105 +237,3 @@ class Pool(RunState):
         if in_time or self.queue.may_have_next():
             return True
         return not workers.retire_above(options.min_workers, worker)
-
-    def _break(self, error: BaseException) -> None:
-        logger.critical("Exception in initializer:", exc_info=error)
-        self.broken_by = error
-        self.close()
-        for task in filter(self.withdraw, self.queue.snapshot()):
-            task._settle(outcome_of(self.refusal()))
-
-    # Lifecycle and figures
-
-    def resize(self, max_workers: int) -> None:
-        self.options.max_workers = max_workers
-        self.workers.unpark_all()
-        self.restore_workers()
-        self._announce()
-        deadlock.check_again()
-
-    def _close(self) -> None:
-        self.closed = True
-        self.workers.unpark_all()
-        self._announce()
-
-    def stop(self, *, cancel: bool, interrupt: bool) -> list[Task]:
-        self._interrupting = self._interrupting or interrupt
-        queued = self.queue.snapshot()
-
-        def take_back() -> list[Task]:
-            # Last first: a worker that comes free meanwhile then takes them in order.
-            unstarted = [t for t in queued[::-1] if self.withdraw(t) and t._runner is None][::-1]
-            for running in self.running() if interrupt else ():
-                running.task._get_flag().send()  # Not interrupt(): the body may be about to start.
-            for task in unstarted if cancel else ():
-                task.cancel(False)
-            return unstarted
-
-        def cancel_queued() -> None:  # The caller will never get the list.
-            for task in queued:
-                task.cancel()
-            self._announce()
-
-        return protect(take_back, cancel_queued)
-
-    def prepare_to_block(self) -> None:
-        # A signal handler or a finalizer may have cut into a submit of this very thread.
-        if self.closed and self.queue.tasks:
-            self.queue.rebuild()
-            self.restore_workers()
-
-    def is_terminated(self) -> bool:
-        # Both are for good. A task or a worker that shows up later is about to be turned away.
-        if self.closed and not self.queue.tasks:
-            self._drained = True
-            if not (self.workers.all or self._caller_runs):
-                self._terminated = True
-        return self._terminated
-
-    def until_terminated(self) -> Goal:
-        return Goal((self.wait_list,), self.is_terminated, partial(self._needs, this_thread()))
-
-    def _needs(self, waiter: ThreadState) -> Iterable[object]:
-        workers = self.workers.all.copy()
-        runs_a_task = any(each.task._runner is waiter for each in self.running())
-        if runs_a_task or any(waiter in (worker, worker.starter) for worker in workers):
-            return (waiter,)
-        return [worker for worker in workers if worker.status[1] is not None] or (ANYONE,)
-
-    def starters(self, task: Task) -> Iterable[object]:
-        return self._all_workers() if self.has_queued(task) else (ANYONE,)
-
-    def _all_workers(self) -> Iterable[object]:
-        workers = self.workers.all.copy()
-        may_grow = len(workers) < self.options.max_workers and not self.workers.was_refused
-        return (ANYONE,) if may_grow or not workers else workers
-
-    def running(self) -> list[Running]:
-        """List the tasks that have been taken and have not stopped."""
-        statuses = [(worker, worker.status) for worker in self.workers.all.copy()]
-        found = [Running(t, w.thread, since) for w, (_, t, since) in statuses if t is not None]
-        found += self._caller_runs.copy().values()
-        return [each for each in found if not each.task._has_stopped()]
-
-    def stats(self) -> PoolStats:
-        workers, active, completed = self.workers.count()
-        free = max(0, min(workers, self.options.max_workers) - active)
-        queued = max(0, len(self.queue.tasks) - free)
-        return PoolStats(workers, active, queued, completed, self._rejected)
-
-    def describe(self) -> str:
-        stats, options = self.stats(), self.options
-        return (
-            f"name={options.name!r}, workers={stats.workers}/{options.max_workers}, "
-            f"active={stats.active}, queued={stats.queued}, completed={stats.completed}"
-        )
-
-    def reset_in_child(self) -> None:
-        running = [each.task for each in self._caller_runs.values()]
-        tasks = [*self.queue.snapshot(), *self._candidates(), *running]
-        self._make_empty()
-        for task in tasks:
-            # A body that has made the fork goes on.
-            if task is not None and task._runner is not this_thread():
-                task._abandon_after_fork()

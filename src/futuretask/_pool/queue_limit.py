@@ -68,13 +68,12 @@ class QueueLimit:
         return locked(self._lock, self._let_in, task, enqueue)
 
     def _let_in(self, task: Task, enqueue: Callable[[Task], None]) -> bool:
-        ticket = this_thread().reservation
-        if id(ticket) not in self._holders:
+        # The ticket goes first. Counted beside the task, it could hide a free place from a waiter.
+        if self._holders.pop(id(this_thread().reservation), None) is None:
             behind_others = self._options.on_full == "block" and None in self._lines
             if behind_others or self._free_places() <= 0:
                 return False
         self._holders[id(task)] = task
-        self._holders.pop(id(ticket), None)
         enqueue(task)
         return True
 

@@ -42,12 +42,13 @@ class Workers:
         self._taken_by_retired = 0
 
     def unpark_one(self) -> None:
+        # If that worker is just leaving the list, it will look at the queue and pass the call on.
         try:
-            worker = self.idle[0]
-        except IndexError:
-            return
-        # If it is just leaving the list, it will look at the queue next, and pass the call on.
-        unpark(worker.parker)
+            parker = self.idle[0].parker
+            if parker.locked():  # As `unpark` does, without the call.
+                parker.release()
+        except (IndexError, RuntimeError):
+            pass  # Another thread was quicker.
 
     def unpark_all(self) -> None:
         for worker in self.idle.copy():

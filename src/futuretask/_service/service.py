@@ -89,9 +89,12 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         """Have `fn(*args, **kwargs)` run, and return its task."""
         if type(self).new_task_for is not _DEFAULT_FACTORY or not self._copies_context:
             return self._start(self._new_task(fn, args, kwargs))
-        # The same, without packing and unpacking the arguments twice more.
+        # The same, with three calls fewer.
         task: FutureTask[T] = _allocate(FutureTask)
         task._bind(fn, args, kwargs)
+        if self._execute_tracks_tasks:
+            self.execute(task)
+            return task
         return self._start(task)
 
     @overload

@@ -15,7 +15,7 @@ from .._signals import must_finish, protect
 from .._stdlib import running_asyncio_loop
 from .._waiting.deadlock import is_bystander
 from .._waiting.loops import current_loop
-from .._waiting.mailbox import AsyncioMailbox, mailbox_of
+from .._waiting.mailbox import mailbox_of
 from .._waiting.threads import ThreadState, new_parker, park, this_thread, unpark
 from .._waiting.timeouts import Timeout, deadline_after
 from .._waiting.waits import block, remedy_for, suspend, with_remedy
@@ -180,9 +180,7 @@ class FutureTask(StdlibFuture[T]):
             try:
                 self._wait_list[waiter] = mailbox.post
                 if self._outcome is None:
-                    await (
-                        waiter if type(mailbox) is AsyncioMailbox else mailbox.park(waiter, None)
-                    )
+                    await mailbox.park(waiter, None)
             finally:
                 self._wait_list.pop(waiter, None)
         outcome = self._outcome

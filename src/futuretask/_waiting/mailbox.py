@@ -3,7 +3,7 @@
 import asyncio
 import os
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from contextvars import Context
 from functools import cache
@@ -97,7 +97,7 @@ class WaiterMailbox(Mailbox):
             if not waiters:
                 wait_list.pop(self, None)
 
-    async def park(self, waiter: Any, seconds: float | None) -> bool:
+    def park(self, waiter: Any, seconds: float | None) -> Awaitable[bool]:
         """Suspend until `waiter` is woken, and tell whether that came within `seconds`."""
         raise NotImplementedError
 
@@ -116,9 +116,10 @@ class AsyncioMailbox(WaiterMailbox):
                 waiter.set_result(True)
             posted.popleft()
 
-    async def park(self, waiter: asyncio.Future[bool], seconds: float | None) -> bool:
-        if seconds is None:
-            return await waiter
+    def park(self, waiter: asyncio.Future[bool], seconds: float | None) -> Awaitable[bool]:
+        return waiter if seconds is None else self._park_for(waiter, seconds)
+
+    async def _park_for(self, waiter: asyncio.Future[bool], seconds: float) -> bool:
         if not isinstance(self.loop, asyncio.BaseEventLoop):
             seconds += 0.002  # uvloop rounds both its clock and the delay to milliseconds.
         timer = self.loop.call_later(seconds, self._expire, waiter)

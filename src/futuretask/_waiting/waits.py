@@ -92,11 +92,13 @@ def drive(algorithm: Coroutine[Any, Any, T]) -> T:
     raise AssertionError("a blocking algorithm suspended")  # pragma: no cover
 
 
-async def wait_unless(wait: Wait, goal: Goal, deadline: Deadline, unless: Goal | None) -> bool:
+def wait_unless(wait: Wait, goal: Goal, deadline: Deadline, unless: Goal | None) -> Awaitable[bool]:
     """Wait for `goal`. Give `False` if `deadline` or `unless` comes first."""
-    if not await wait(goal | unless, deadline):
-        return False
-    return unless is None or bool(goal.reached()) or not unless.reached()
+    return wait(goal, deadline) if unless is None else _wait_unless(wait, goal, deadline, unless)
+
+
+async def _wait_unless(wait: Wait, goal: Goal, deadline: Deadline, unless: Goal) -> bool:
+    return await wait(goal | unless, deadline) and bool(goal.reached() or not unless.reached())
 
 
 def asks_to_stop(error: BaseException | None) -> bool:

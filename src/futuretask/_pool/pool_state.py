@@ -1,0 +1,174 @@
+"""What a thread pool holds, and how that changes when it is closed, stopped, broken or forked."""
+
+from collections.abc import Iterable
+from concurrent.futures.thread import BrokenThreadPool
+from functools import partial
+
+from .._log import logger
+from .._service.run_state import RunState, Task
+from .._signals import locked, protect
+from .._task.outcome import outcome_of
+from .._waiting.goals import ANYONE, Goal, wake_all
+from .._waiting.threads import ThreadState, this_thread
+from .diagnostics import PoolStats, Reporter, Running
+from .options import Options
+from .queue_limit import QueueLimit
+from .work_queue import WorkQueue
+from .workers import Workers
+
+BROKEN_MESSAGE = "A thread initializer failed, the thread pool is not usable anymore"
+
+
+class PoolState(RunState):
+    """The queue, its limit and the workers of one pool. `Pool` moves tasks through them."""
+
+    #: What the submits and the queued tasks of a broken pool get.
+    broken_error: type[RuntimeError] = BrokenThreadPool
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.broken_by: BaseException | None = None
+        self._reporter = None if options.on_task_end is None else Reporter(options.on_task_end)
+        self._interrupting = self._drained = self._terminated = False
+        self._rejected = 0
+        self._make_empty()
+        super().__init__(at_exit="close" if options.daemon else "finish")
+
+    def _make_empty(self) -> None:
+        self.queue = WorkQueue()
+        self.workers = Workers(self.options, self.queue)
+        #: The tasks that their submitters are running, under `on_full="caller_runs"`.
+        self._caller_runs: dict[object, Running] = {}
+        self.apply_capacity()
+
+    def apply_capacity(self) -> None:
+        self.limit = None
+        if self.options.queue_capacity is not None:
+            self.limit = QueueLimit(self, self.options, self.workers, self._all_workers)
+        self.bounded = self.limit is not None
+
+    def has_queued(self, task: Task) -> bool:
+        return id(task) in self.queue.tasks
+
+    def withdraw(self, task: Task) -> bool:
+        """Remove `task` from the queue, and tell whether it was there."""
+        found = self.queue.remove(task)
+        if self.limit is not None and (found or task not in self._candidates()):
+            self.limit.release(task)
+        self._announce()
+        return found
+
+    def _candidates(self) -> list[Task | None]:
+        return [worker.candidate for worker in self.workers.all.copy()]
+
+    def refusal(self) -> RuntimeError:
+        if self.broken_by is not None:
+            error = self.broken_error(BROKEN_MESSAGE)
+            error.__cause__ = self.broken_by
+            return error
+        self._count_rejection()
+        return super().refusal()
+
+    def _count_rejection(self) -> None:
+        def count() -> None:
+            self._rejected += 1
+
+        locked(self.workers.lock, count)
+
+    def _announce(self) -> None:
+        """Wake whoever waits for a place, or for the end."""
+        if self.limit is not None:
+            wake_all(self.limit.wait_list)
+        if self.closed:
+            wake_all(self.wait_list)
+
+    # The end of the pool
+
+    def _break(self, error: BaseException) -> None:
+        logger.critical("Exception in initializer:", exc_info=error)
+        self.broken_by = error
+        self.close()
+        for task in filter(self.withdraw, self.queue.snapshot()):
+            task._settle(outcome_of(self.refusal()))
+
+    def _close(self) -> None:
+        self.closed = True
+        self.workers.unpark_all()
+        self._announce()
+
+    def stop(self, *, cancel: bool, interrupt: bool) -> list[Task]:
+        self._interrupting = self._interrupting or interrupt
+        queued = self.queue.snapshot()
+
+        def take_back() -> list[Task]:
+            # Last first: a worker that comes free meanwhile then takes them in order.
+            unstarted = [t for t in queued[::-1] if self.withdraw(t) and t._runner is None][::-1]
+            for running in self.running() if interrupt else ():
+                running.task._get_flag().send()  # Not interrupt(): the body may be about to start.
+            for task in unstarted if cancel else ():
+                task.cancel(False)
+            return unstarted
+
+        def cancel_queued() -> None:  # The caller will never get the list.
+            for task in queued:
+                task.cancel()
+            self._announce()
+
+        return protect(take_back, cancel_queued)
+
+    def is_terminated(self) -> bool:
+        # Both are for good. A task or a worker that shows up later is about to be turned away.
+        if self.closed and not self.queue.tasks:
+            self._drained = True
+            if not (self.workers.all or self._caller_runs):
+                self._terminated = True
+        return self._terminated
+
+    def until_terminated(self) -> Goal:
+        return Goal((self.wait_list,), self.is_terminated, partial(self._needs, this_thread()))
+
+    def _needs(self, waiter: ThreadState) -> Iterable[object]:
+        workers = self.workers.all.copy()
+        runs_a_task = any(each.task._runner is waiter for each in self.running())
+        if runs_a_task or any(waiter in (worker, worker.starter) for worker in workers):
+            return (waiter,)
+        return [worker for worker in workers if worker.status[1] is not None] or (ANYONE,)
+
+    # What the deadlock check and the diagnostics read
+
+    def starters(self, task: Task) -> Iterable[object]:
+        return self._all_workers() if self.has_queued(task) else (ANYONE,)
+
+    def _all_workers(self) -> Iterable[object]:
+        workers = self.workers.all.copy()
+        may_grow = len(workers) < self.options.max_workers and not self.workers.was_refused
+        return (ANYONE,) if may_grow or not workers else workers
+
+    def running(self) -> list[Running]:
+        """List the tasks that have been taken and have not stopped."""
+        statuses = [(worker, worker.status) for worker in self.workers.all.copy()]
+        found = [Running(t, w.thread, since) for w, (_, t, since) in statuses if t is not None]
+        found += self._caller_runs.copy().values()
+        return [each for each in found if not each.task._has_stopped()]
+
+    def stats(self) -> PoolStats:
+        workers, active, completed = self.workers.count()
+        free = max(0, min(workers, self.options.max_workers) - active)
+        queued = max(0, len(self.queue.tasks) - free)
+        return PoolStats(workers, active, queued, completed, self._rejected)
+
+    def describe(self) -> str:
+        stats, options = self.stats(), self.options
+        return (
+            f"name={options.name!r}, workers={stats.workers}/{options.max_workers}, "
+            f"active={stats.active}, queued={stats.queued}, completed={stats.completed}"
+        )
+
+    def reset_in_child(self) -> None:
+        running = [each.task for each in self._caller_runs.values()]
+        tasks = [*self.queue.snapshot(), *self._candidates(), *running]
+        self._make_empty()
+        for task in tasks:
+            # A body that has made the fork goes on.
+            if task is not None and task._runner is not this_thread():
+                task._abandon_after_fork()

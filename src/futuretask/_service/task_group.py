@@ -9,7 +9,7 @@ from typing import Literal, ParamSpec, Self, TypeVar
 from .._errors import CancellationError, ExecutionError, WaitTimeoutError
 from .._signals import locked, must_finish, off_main_thread, protect
 from .._task.future_task import FutureTask
-from .._task.outcome import Failure
+from .._task.outcome import CANCELLED, Failure
 from .._waiting.goals import Goal, WaitList, wake_all
 from .._waiting.timeouts import Deadline, Timeout, deadline_after, time_left, to_seconds
 from .._waiting.waits import (
@@ -21,6 +21,7 @@ from .._waiting.waits import (
     suspend,
     wait_even_if_cancelled,
 )
+from .failures import distinct, origins
 from .run_state import RunState, Task, new_thread
 
 P = ParamSpec("P")
@@ -53,9 +54,8 @@ class TaskGroup:
         self._tasks: dict[int, Task] = {}
         self._failures: dict[int, Failure] = {}
         #: The tasks that the group has cancelled.
-        self._cancelled: dict[int, Task] = {}
-        #: Under "reason", what first cancelled the group: "timeout" or "other".
-        self._cancellation: dict[str, str] = {}
+        self._cancelled_tasks: dict[int, Task] = {}
+        self._is_cancelled = self._timed_out = False
         self._timer: WaitList = {}
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> FutureTask[T]:
@@ -85,12 +85,12 @@ class TaskGroup:
 
     def cancel(self) -> None:
         """Cancel every task with an interrupt, and refuse new ones. The block itself goes on."""
-        must_finish(self._cancel, "other")
+        must_finish(self._cancel)
 
     def _add_and_start(self, task: Task) -> None:
         self._add(task)
         self._start(task)
-        if task.cancelled() and self._cancellation:  # As when it was still waiting for room.
+        if task.cancelled() and self._is_cancelled:  # As when it was still waiting for room.
             raise self._refusal()
 
     def _add(self, task: Task) -> None:
@@ -98,7 +98,7 @@ class TaskGroup:
         task._keep_late_failure()
         locked(self._lock, self._add_if_open, task)
         task._watch(self._update)
-        if self._cancellation:  # After the task is in: a later cancel will see it.
+        if self._is_cancelled:  # After the task is in: a later cancel will see it.
             raise self._refusal()
 
     def _add_if_open(self, task: Task) -> None:
@@ -108,7 +108,8 @@ class TaskGroup:
                 "as group:` or its `async with` form."
             )
         if self._phase == "ended":
-            raise self._refusal() if self._cancellation else _ended()
+            ended = RuntimeError("the block of this task group has ended. Make a new group.")
+            raise self._refusal() if self._is_cancelled else ended
         self._tasks[id(task)] = task
 
     def _give_up(self, task: Task) -> None:
@@ -125,25 +126,29 @@ class TaskGroup:
         stopped = task._has_stopped()  # Read first: a late failure is in by then.
         if (failure := task._failure()) is not None:
             self._failures[id(failure)] = failure
-            if not task.cancelled() or not self._is_echo(failure.error):
-                self._cancel("other")
+            if not self._is_cancelled:
+                self.cancel()
         if stopped:
             self._tasks.pop(id(task), None)
 
-    def _cancel(self, reason: str) -> None:
-        self._cancellation.setdefault("reason", reason)
+    def _cancel(self) -> None:
+        self._is_cancelled = True
         # Last first: a worker that an interrupt sets free then finds none of them left to start.
         for task in reversed(self._tasks.copy().values()):
             if not task.done():
-                self._cancelled[id(task)] = task
-                task.cancel(True)
+                self._cancelled_tasks[id(task)] = task
+            if not task.cancel(True) and task.state is CANCELLED and not task._get_flag().sent:
+                task.interrupt()  # After someone's cancel(False), its body has run on.
+
+    def _time_out(self) -> None:
+        if not self._is_cancelled:
+            self._timed_out = True
+            self.cancel()
 
     def _is_echo(self, error: BaseException) -> bool:
         """Tell whether `error` only says that the group has cancelled something."""
-        while type(error) is ExecutionError and error.__cause__ is not None:
-            error = error.__cause__
         source = error._source if isinstance(error, CancellationError) else None
-        return source == id(self) or source in self._cancelled
+        return source == id(self) or source in self._cancelled_tasks
 
     # Entering and leaving
 
@@ -151,7 +156,7 @@ class TaskGroup:
         locked(self._lock, self._open)
         self._deadline = deadline_after(self._timeout)
         if time_left(self._deadline) == 0:
-            self._cancel("timeout")
+            self._time_out()
         elif self._deadline is not None:
             # A thread keeps the time, since the block may be blocking its own thread or loop.
             timer = new_thread("TaskGroup timeout", self._keep_time, daemon=True)
@@ -165,7 +170,7 @@ class TaskGroup:
 
     def _keep_time(self) -> None:
         if not block(Goal((self._timer,), lambda: self._phase == "ended"), self._deadline):
-            self._cancel("timeout")
+            self._time_out()
 
     def __exit__(
         self,
@@ -173,13 +178,7 @@ class TaskGroup:
         exc_val: BaseException | None,
         exc_tb: TracebackType | None,
     ) -> bool:
-        try:
-            return drive(self._exit(blocking, exc_val))
-        except BaseException as error:
-            if self._phase == "open" and error is not self._gave_up_on:
-                # A signal handler has raised outside the wait.
-                drive(self._exit(blocking, error))
-            raise
+        return protect(lambda: drive(self._exit(blocking, exc_val)), self.cancel)
 
     async def __aenter__(self) -> Self:
         return self.__enter__()
@@ -192,103 +191,67 @@ class TaskGroup:
     ) -> bool:
         return await self._exit(suspend, exc_val)
 
-    _gave_up_on: BaseException | None = None
-
     async def _exit(self, wait: Wait, error: BaseException | None) -> bool:
-        attempts = 0
-
-        async def finish() -> None:
-            nonlocal attempts
-            attempts += 1
-            if error is not None or attempts > 1:  # Something has cut the first attempt short.
-                self.cancel()
-            await self._join(wait)
-
-        try:
-            if error is not None:
-                self.cancel()
-            await wait_even_if_cancelled(wait, finish, error)
-        except BaseException as late:
-            self.cancel()
-            self._gave_up_on = late if attempts > 1 or asks_to_stop(error) else None
-            if self._phase == "open" or asks_to_stop(late):
-                self._log_failures()
+        """Wait for every body, and report. Tell whether the block's `error` is to be swallowed."""
+        if error is None:
+            try:
+                await self._join(wait)
+            except BaseException as late:
+                await self._exit(wait, late)  # As if the block had raised it.
                 raise
-            self._raise_failures([late] if error is None else [error, late])
-            raise
-        if asks_to_stop(error) or isinstance(error, GeneratorExit):
-            self._log_failures()
-            return False
-        return self._raise_failures([] if error is None else [error])
+            return self._raise_failures(None)
+        try:
+            await wait_even_if_cancelled(wait, partial(self._cancel_and_join, wait), error)
+            leaves_as_itself = asks_to_stop(error) or isinstance(error, GeneratorExit)
+            return not leaves_as_itself and self._raise_failures(error)
+        finally:
+            self.cancel()  # A coroutine that is being closed could not even begin to wait.
+            for failure in self._take_failures():
+                failure.expected |= all(map(self._is_echo, origins(failure.error)))
+                failure.log("a task failed in a group whose block was stopped")
+
+    async def _cancel_and_join(self, wait: Wait) -> None:
+        self.cancel()
+        await self._join(wait)
 
     async def _join(self, wait: Wait) -> None:
         while not self._end_if_empty():
             for task in self._tasks.copy().values():
                 # One at a time, since the deadlock check can judge only a wait for one.
-                deadline = None if self._cancellation else self._deadline
+                deadline = None if self._is_cancelled else self._deadline
                 if await wait(task._until_stopped(), deadline):
                     self._update(task)
                 else:
-                    self._cancel("timeout")
+                    self._time_out()
 
     def _end_if_empty(self) -> bool:
         def end() -> None:
             if not self._tasks:
                 self._phase = "ended"
+                wake_all(self._timer)
 
-        locked(self._lock, end)
-        if self._phase == "ended":
-            wake_all(self._timer)
+        locked(self._lock, must_finish, end)
         return self._phase == "ended"
 
-    def _log_failures(self) -> None:
-        for failure in self._failures.copy().values():
-            failure.expected |= self._is_echo(failure.error)
-            failure.log("a task of a group failed, and the block was stopped before it could tell")
-        self._failures.clear()
+    def _take_failures(self) -> list[Failure]:
+        return [self._failures.pop(key) for key in self._failures.copy()]
 
-    def _raise_failures(self, own: list[BaseException]) -> bool:
-        """Raise what has gone wrong. Tell whether the block's exception is to be swallowed."""
-        errors = [failure.read() for failure in self._failures.copy().values()]
-        self._failures.clear()
-        seen: dict[int, BaseException] = {}
-
-        def is_repeat(error: BaseException) -> bool:
-            if type(error) is ExecutionError and error.__cause__ is not None:
-                return id(error) in seen or is_repeat(error.__cause__)
-            return id(error) in seen or self._is_echo(error)
-
-        def add(error: BaseException) -> None:
-            if isinstance(error, BaseExceptionGroup) and id(error) not in seen:
-                if error.subgroup(is_repeat) is not None:
-                    if (rest := error.split(is_repeat)[1]) is not None:
-                        seen[id(rest)] = rest
-                    return
-            if not is_repeat(error):
-                seen[id(error)] = error
-
-        # Wrappers come last, so that a failure is kept in place of one that only passes it on.
-        for error in sorted(errors, key=lambda error: type(error) is ExecutionError):
-            add(error)
-        any_task_failed = bool(seen)
-        for error in own:
-            add(error)
-        errors = list(seen.values())
-        timed_out = self._cancellation.get("reason") == "timeout"
-        if timed_out and (any_task_failed or not errors):
-            errors.append(
-                WaitTimeoutError(f"the task group ran past its timeout of {self._timeout}")
-            )
-        if any_task_failed or len(errors) > 1:
+    def _raise_failures(self, own: BaseException | None) -> bool:
+        """Raise what has gone wrong, unless that is only the block's `own` exception."""
+        errors = [failure.read() for failure in self._take_failures()]
+        # Wrappers go last, so that a failure is kept in place of one that only passes it on.
+        errors.sort(key=lambda error: type(error) is ExecutionError)
+        failed = distinct(errors, self._is_echo)
+        errors = failed if own is None else distinct([*failed, own], self._is_echo)
+        if self._timed_out and (failed or not errors):
+            message = f"the task group ran past its timeout of {self._timeout}"
+            errors = [*errors, WaitTimeoutError(message)]
+        if failed:
             raise BaseExceptionGroup("a task group failed", errors) from None
-        if errors and not any(errors[0] is error for error in own):
+        if errors and errors[0] is not own:
             raise errors[0] from None
-        return bool(own) and not errors
+        return not errors
 
     def __repr__(self) -> str:
-        state = "cancelled" if self._cancellation and self._phase == "open" else self._phase
+        state = "cancelled" if self._is_cancelled and self._phase == "open" else self._phase
         return f"<TaskGroup at {id(self):#x}: {state}, unfinished={len(self._tasks)}>"
-
-
-def _ended() -> RuntimeError:
-    return RuntimeError("the block of this task group has ended. Make a new group.")

@@ -1,17 +1,19 @@
 """The stream that `iterate` returns: one task puts items into a buffer, and a reader takes them."""
 
+import asyncio
+import concurrent.futures.thread  # noqa: F401  # See `_exit`.
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterable, Callable, Generator, Iterable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Generator, Iterable
 from contextvars import copy_context
-from functools import partial
 from typing import Any, Generic, TypeVar
 
 from .._errors import CancellationError, DeadlockError, Interrupted
 from .._signals import must_finish
+from .._stdlib import before_threads_are_joined
 from .._task.context import separate
+from .._waiting.flag import Flag
 from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
-from .._waiting.interrupts import check_interrupted
-from .._waiting.loops import checkpoint, shield
+from .._waiting.loops import checkpoint, current_loop, is_trio, shield
 from .._waiting.threads import ThreadState, this_thread
 from .._waiting.timeouts import Deadline
 from .._waiting.waits import Wait, blocking, drive, suspend, wait_even_if_cancelled, wait_unless
@@ -20,6 +22,11 @@ from .streams import END, NOT_YET, Stream
 
 T = TypeVar("T")
 
+# The exit waits for threads that we do not own, such as those of a stdlib pool under an adapter,
+# so a producer there must give up first. Hooks run last first, and the stdlib's is in by now.
+_exit = Flag()
+before_threads_are_joined(_exit.send)
+
 
 class Channel(Generic[T]):
     """The buffer, and the producer's side of it.
@@ -27,11 +34,12 @@ class Channel(Generic[T]):
     The producer holds this and not the stream, so that a stream can be dropped while it runs.
     """
 
+    #: The producer's. Any interrupt ends the stream, even one that the source has swallowed.
+    flag: Flag
+
     def __init__(self, size: int, run_state: RunState) -> None:
         self.items: deque[T] = deque()
         self.size = size
-        #: Whether the producer has come to the end of its iterable.
-        self.complete = False
         #: Whether the producer waits for the reader, who then clears this and wakes it.
         self.paused = False
         self.readers: WaitList = {}
@@ -49,13 +57,14 @@ class Channel(Generic[T]):
                 "this executor runs the producer of a stream on its reader's thread, where it "
                 "could never be read. Use an executor that has threads, or DirectExecutor."
             )
-        iterator = iter(iterable)
+        iterator, interrupts = iter(iterable), self.flag.sent
         try:
             for item in iterator:
-                if self._put(item):
+                if self._put(item) and not interrupts:
                     drive(self._pause(blocking))
-                check_interrupted()
-            self.complete = True
+                if interrupts:
+                    self.flag.check()  # Left set, it would cut the generator's clean-up short.
+                    return
         finally:
             if isinstance(iterator, Generator):
                 iterator.close()
@@ -63,16 +72,21 @@ class Channel(Generic[T]):
     async def pull_async(self, iterable: AsyncIterable[T]) -> None:
         """Be the producer's body on a loop."""
         iterator, count = aiter(iterable), 0
-        try:
-            while (item := await anext(iterator, END)) is not END:
-                if self._put(item):
-                    await self._pause(suspend)
-                if (count := count + 1) % self.size == 0:
-                    await checkpoint()  # A source that never waits must not starve the loop.
-            self.complete = True
-        finally:
-            if isinstance(iterator, AsyncGenerator):
-                with shield():
+        # Scopes must nest, so the shield for the clean-up stands outside the generator's own.
+        scope: Any = shield()
+        scope.shield = False
+        with scope:
+            try:
+                while (item := await anext(iterator, END)) is not END:
+                    if self.flag.sent and _has_swallowed_a_cancel():
+                        return
+                    if self._put(item):
+                        await self._pause(suspend)
+                    if (count := count + 1) % self.size == 0:
+                        await checkpoint()  # A source that never waits must not starve the loop.
+            finally:
+                if isinstance(iterator, AsyncGenerator):
+                    scope.shield = True
                     await iterator.aclose()
 
     def _put(self, item: T) -> bool:
@@ -84,17 +98,20 @@ class Channel(Generic[T]):
         return count >= self.size
 
     async def _pause(self, wait: Wait) -> None:
-        wait_lists = self._producer, self._run_state.wait_list
-        goal = Goal(wait_lists, self._may_go_on, lambda: (self.reading_thread or ANYONE,))
+        def must_end() -> bool:
+            return self._run_state.closed or (wait is blocking and _exit.is_set())
+
+        goal = Goal(
+            (self._producer, self._run_state.wait_list, _exit.wait_list),
+            lambda: not self.paused or len(self.items) <= self.size // 2 or must_end(),
+            lambda: (self.reading_thread or ANYONE,),
+        )
         while len(self.items) >= self.size:
-            if self._run_state.closed:
+            if must_end():
                 raise Interrupted("the executor was shut down")
             self.paused = True
             await wait(goal, None)
         self.paused = False
-
-    def _may_go_on(self) -> bool:
-        return not self.paused or len(self.items) <= self.size // 2 or self._run_state.closed
 
     def take(self) -> T:
         """Return the oldest item, or `NOT_YET`."""
@@ -119,6 +136,12 @@ class Channel(Generic[T]):
             thread.streams[id(self)] = None
 
 
+def _has_swallowed_a_cancel() -> bool:
+    """Tell whether asyncio has cancelled this task, which unlike trio it does only once."""
+    task = None if is_trio(current_loop()) else asyncio.current_task()
+    return task is not None and task.cancelling() > 0
+
+
 class ProducedStream(Stream[T]):
     """The reader's side."""
 
@@ -129,11 +152,13 @@ class ProducedStream(Stream[T]):
     def __init__(
         self, channel: Channel[T], task: Task, start: Callable[[Task], Task], run_state: RunState
     ) -> None:
+        channel.flag = task._get_flag()
         self._channel = channel
         self._task = task
-        #: Whoever pops this submits the producer. Until then, the stream keeps its executor.
-        self._unsent = [start]
-        self._executor = start
+        #: This also keeps the executor alive, which might shut down if it were dropped.
+        self._start = start
+        #: Whoever pops the task from here submits it.
+        self._unsent = [task]
         self._run_state = run_state
         self._items_until_checkpoint = 0
         self._closed = False
@@ -164,12 +189,12 @@ class ProducedStream(Stream[T]):
 
     def _send(self) -> Task:
         try:
-            start = self._unsent.pop()
+            task = self._unsent.pop()
         except IndexError:
             return self._task  # Another reader was first.
         self._channel.starting_thread = this_thread()
         try:
-            return start(self._task)
+            return self._start(task)
         finally:
             self._channel.starting_thread = None
 
@@ -180,7 +205,7 @@ class ProducedStream(Stream[T]):
         if not self._task.cancelled():
             self._task.result()
         # A source that has seen an interrupt may have returned early, as if at its end.
-        if not self._channel.complete or self._task._get_flag().sent:
+        if self._task.cancelled() or self._channel.flag.sent:
             raise CancellationError(
                 "the stream was cut short: its producer was interrupted, or found the buffer full "
                 "after the executor's shutdown. Read a stream before you shut its executor down."
@@ -238,7 +263,7 @@ class InlineStream(Stream[T]):
         self._items: Generator[T] = _pull_inline(iterable, run_state)
 
     async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
-        return self._context.run(partial(next, self._items, END))
+        return self._context.run(next, self._items, END)
 
     def close(self) -> None:
         self._context.run(self._items.close)
@@ -251,7 +276,7 @@ class InlineStream(Stream[T]):
 def _pull_inline(iterable: Iterable[T], run_state: RunState) -> Generator[T]:
     if run_state.closed:
         raise run_state.refusal()
-    iterator: Iterator[T] = iter(iterable)
+    iterator = iter(iterable)
     try:
         for item in iterator:  # noqa: UP028  # `yield from` would close files and cursors too.
             yield item

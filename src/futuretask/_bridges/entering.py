@@ -4,18 +4,19 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 from types import TracebackType
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from .._callables import Wrapper
 from .._errors import CancellationError, DeadlockError
 from .._service import process
+from .._service.failures import origins
 from .._service.run_state import Task
 from .._service.tracker import Tracker
 from .._signals import must_finish
 from .._waiting.goals import Goal, WaitList, wake_all
 from .._waiting.loops import cancellation_errors, current_loop
 from .._waiting.threads import this_thread
-from .._waiting.waits import Wait, blocking, drive, suspend, wait_even_if_cancelled
+from .._waiting.waits import Wait, asks_to_stop, blocking, drive, suspend, wait_even_if_cancelled
 
 T = TypeVar("T")
 
@@ -33,26 +34,32 @@ class _Holder(Generic[T]):
         #: Whether the block will never end, because its context manager has been dropped.
         self.is_dropped = False
 
-    async def hold(self, manager: AbstractAsyncContextManager[T]) -> BaseException | bool:
-        """Return what leaving has raised, or whether the block's exception was suppressed."""
+    async def hold(self, manager: AbstractAsyncContextManager[T]) -> bool:
+        """Tell whether the block's exception was suppressed."""
         thrown = None
         try:
             async with manager as value:
                 self.value.append(value)
                 wake_all(self.wait_list)
-                await suspend(
-                    Goal((self.wait_list, self._run_state.wait_list), self._is_over), None
-                )
+                wait_lists = self.wait_list, self._run_state.wait_list
+                await suspend(Goal(wait_lists, self._is_over), None)
                 if self.ending and (thrown := self.ending[0]) is not None:
                     raise thrown
         except BaseException as error:
-            # Only what comes of the block's exception is the block's to raise, whatever it is.
-            if thrown is None or (isinstance(error, cancellation_errors()) and error is not thrown):
-                raise
-            return error
+            # A request to stop must reach the block's caller as itself, not in a task group's wrap.
+            is_wrapped = asks_to_stop(thrown) and all(each is thrown for each in origins(error))
+            if error is thrown or is_wrapped:
+                return False
+            raise
         finally:
             self._run_state.busy_threads.pop(self, None)
-        return thrown is not None
+        # A cancel scope in the manager may have taken the block's cancellation for its own.
+        return thrown is not None and not isinstance(thrown, cancellation_errors())
+
+    def end(self, error: BaseException | None) -> None:
+        """Have the manager left, with the exception of the block."""
+        self.ending.append(error)
+        wake_all(self.wait_list)
 
     def _is_over(self) -> bool:
         forgotten = self._run_state.closed and (self.is_dropped or process.is_exiting())
@@ -118,42 +125,34 @@ class Entry(Generic[T]):
                 self._run_state.busy_threads[holder] = this_thread()
             self._start(task)
             entered = Goal((holder.wait_list,), holder.value.__len__).by_chance()
-            await wait(self._end() | entered, None)
+            await wait(task._until_stopped() | entered, None)
             if not holder.value:
                 task.result()  # Entering has failed, or was cancelled.
             return holder.value[0]
         except BaseException as error:
             must_finish(task.cancel, True)
             self._run_state.busy_threads.pop(holder, None)
-            await wait_even_if_cancelled(wait, partial(wait, self._end(), None), error)
+            await wait_even_if_cancelled(wait, partial(wait, task._until_stopped(), None), error)
             raise
-
-    def _end(self) -> Goal:
-        return self._task._until_stopped()
 
     async def _exit(self, wait: Wait, error: BaseException | None) -> bool:
         holder, task = self._holder, self._task
         assert holder is not None
 
         async def finish() -> None:
-            holder.ending.append(error)
-            wake_all(holder.wait_list)
-            await wait(self._end(), None)
+            holder.end(error)
+            await wait(task._until_stopped(), None)
 
         try:
             await wait_even_if_cancelled(wait, finish, error)
         finally:
+            holder.end(error)  # A coroutine that is being closed could not even begin to wait.
             self._run_state.busy_threads.pop(holder, None)
-        if task.cancelled():
-            if error is not None:
-                return False
+        if task.cancelled() and error is None:
             raise CancellationError(
                 "the executor was stopped during the block, and left the context manager early"
             )
-        result: Any = task.result()
-        if isinstance(result, BaseException) and result is not error:
-            raise result
-        return result is True
+        return task.done() and not task.cancelled() and bool(task.result())
 
     def __del__(self) -> None:
         if (holder := self._holder) is not None:

@@ -1,27 +1,34 @@
-"""The `explore` fixture, and the rule that no test in this folder may be skipped."""
+"""The `explore` fixture, and the rule that no test in this folder may be skipped.
+
+To search deeper than the tests do, give each race some seconds of random schedules as well:
+
+    RANDOM_SCHEDULES=10 pytest tests/races
+"""
+
+import os
 
 import pytest
-from races import by_lines
-
-
-def pytest_configure(config):
-    config.addinivalue_line("markers", "preemptions(count): the most that one schedule may have")
+from races import explorer
 
 
 @pytest.fixture
-def explore(request):
-    """Give a function that runs `workers` in many schedules, each time on a new `setup()`.
+def explore():
+    """Give a function that races `threads` in many schedules, each time on a new `setup()`.
 
     `check` asserts what must always hold, and returns a label for how the race ended. The labels
-    are returned, so that a test can show that each side of the race has won at some time.
+    are returned, so that a test can show that each side of the race has won at some time. A
+    thread that raises, or stays parked for ever, fails the test.
     """
-    (preemptions,) = request.node.get_closest_marker("preemptions").args
 
-    def explore(setup, workers, check):
+    def explore(setup, threads, check, preemptions=1, **limits):
         endings = set()
-        count = by_lines.explore(setup, workers, lambda s: endings.add(check(s)), preemptions)
-        print(f"{count} interleavings")  # Shown by pytest -rP.
+        count = explorer.every_schedule(
+            setup, threads, lambda state: endings.add(check(state)), preemptions, **limits
+        )
         assert count > 1
+        if seconds := os.environ.get("RANDOM_SCHEDULES"):
+            count += explorer.random_schedules(setup, threads, check, float(seconds))
+        print(f"{count} schedules")  # Shown by pytest -rP.
         return endings
 
     return explore

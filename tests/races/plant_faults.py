@@ -1,7 +1,8 @@
-"""Shows that each race test can fail: `python tests/races/plant_faults.py [part of its name]`.
+"""Shows that the race tests can fail: `python tests/races/plant_faults.py [word ...]`.
 
-Each fault is planted in a temporary copy of the package, and its test is run against that copy.
-The exit status is 1 if a fault survives, or if a text to replace is not found exactly once.
+Each fault of `faults.py` is planted in a temporary copy of the package, and the one test that it
+names is run against that copy. Given words, only faults whose name, file or test has one are
+planted. The exit status is 1 unless every fault is caught.
 """
 
 import os
@@ -10,233 +11,62 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
 from xml.etree import ElementTree
 
-ROOT = Path(__file__).resolve().parents[2]
+TESTS = Path(__file__).resolve().parents[1]
+sys.path[0] = str(TESTS)
+
+from races.faults import FAULTS, PACKAGE, Fault  # noqa: E402
+
+# These come of a fault that no longer fits the code around it, and not of a race.
+MISFITS = ("AttributeError", "NameError", "TypeError", "UnboundLocalError")
 
 
-class Fault(NamedTuple):
-    name: str
-    file: str
-    edits: dict[str, str]
-    test: str
-
-
-FAULTS = [
-    Fault(
-        "the claim is checked, then set",
-        "_task/core.py",
-        {
-            'if self.__dict__.setdefault("_runner", here) is not here:\n'
-            "                    return\n": "if self._runner is not None:\n"
-            "                    return\n"
-            '                self.__dict__["_runner"] = here\n'
-        },
-        "test_two_runs_call_the_body_once",
-    ),
-    Fault(
-        "the body's outcome is checked, then set",
-        "_task/core.py",
-        {
-            'if cells.setdefault("_outcome", outcome) is outcome:\n': "if self._outcome is None:\n"
-            '            cells["_outcome"] = outcome\n'
-        },
-        "test_either_the_value_or_the_cancel_wins_for_good",
-    ),
-    Fault(
-        "the bar is checked, then set",
-        "_task/core.py",
-        {
-            'if self.__dict__.setdefault("_runner", BARRED) is not BARRED:\n'
-            "            return False\n": "if self._runner not in (None, BARRED):\n"
-            "            return False\n"
-            '        self.__dict__["_runner"] = BARRED\n'
-        },
-        "test_the_stdlib_cancel_wins_only_if_the_body_never_starts",
-    ),
-    Fault(
-        "a blocking get does not look again after it registers",
-        "_task/future_task.py",
-        {"= ring\n                if self._outcome is None:": "= ring\n                if True:"},
-        "test_a_thread_that_starts_to_wait_is_woken",
-    ),
-    Fault(
-        "block does not look again after it registers",
-        "_waiting/waits.py",
-        {"if goal.reached() or (flag is not None and flag.is_set()):": "if False:"},
-        "test_a_thread_that_starts_to_join_is_woken",
-    ),
-    Fault(
-        "get_async does not look again after it registers",
-        "_task/future_task.py",
-        {
-            "mailbox.post\n                if self._outcome is None:": "mailbox.post\n"
-            "                if True:"
-        },
-        "test_a_coroutine_that_starts_to_wait_is_woken",
-    ),
-    Fault(
-        "suspend does not look again after it registers",
-        "_waiting/waits.py",
-        {"if not goal.reached():": "if True:"},
-        "test_a_coroutine_that_starts_to_join_is_woken",
-    ),
-    Fault(
-        "a waiter that gives up empties the table",
-        "_waiting/watchers.py",
-        {"if watchers.pop(token, None) is not None:": "if watchers.clear():"},
-        "test_a_waiter_that_times_out_removes_only_itself",
-    ),
-    Fault(
-        "the waker counts on the waiter being still in the table",
-        "_waiting/watchers.py",
-        {"woken[token](token)": "watchers[token](token)"},
-        "test_a_waiter_that_times_out_removes_only_itself",
-    ),
-    Fault(
-        "the holder of the shadow's lock does not look again on release",
-        "_stdlib.py",
-        {"self._lock.release()\n        self.publish()": "self._lock.release()"},
-        "test_the_stdlib_wait_sees_the_task_end",
-    ),
-    Fault(
-        "the interrupt goes to whatever the task's thread is running",
-        "_task/core.py",
-        {
-            "self._get_flag().send()": "thread = self._runner\n"
-            '                (getattr(thread, "task", None) or self)._get_flag().send()'
-        },
-        "test_an_interrupt_never_reaches_the_next_task",
-    ),
-    Fault(
-        "the block does not wait for a callback that has started",
-        "_waiting/interrupts.py",
-        {"self._returned.acquire()": "pass"},
-        "test_an_on_interrupt_callback_runs_once_and_never_after_its_block",
-    ),
-    Fault(
-        "the block does not look at the flag again as it ends",
-        "_waiting/interrupts.py",
-        {"self.fire()": "pass"},
-        "test_an_on_interrupt_callback_runs_once_and_never_after_its_block",
-    ),
-    Fault(
-        "the mailbox is disarmed after the drain",
-        "_waiting/mailbox.py",
-        {
-            "ring(self._armed)\n            take,": "take,",
-            "wake(take())": "wake(take())\n            ring(self._armed)",
-        },
-        "test_a_post_during_a_drain_is_delivered",
-    ),
-    Fault(
-        "submit checks for a shutdown only before it takes the lock",
-        "_executors/crew.py",
-        {
-            "if self.closed:\n                    raise self.refusal()\n": "pass\n",
-            'queue is full."""\n': 'queue is full."""\n'
-            "        if self.closed:\n"
-            "            raise self.refusal()\n",
-            "late = self.closed or ": "late = ",
-        },
-        "test_a_submit_is_rejected_or_runs_before_shutdown_returns",
-    ),
-    Fault(
-        "shutdown_now interrupts only the bodies that have started",
-        "_executors/crew.py",
-        {
-            "task._get_flag().send()  # Not interrupt()": "task.interrupt()  #",
-            "if self._interrupting:": "if False:",
-        },
-        "test_a_submit_is_rejected_or_interrupted_or_returned_by_shutdown_now",
-    ),
-    Fault(
-        "a worker drops the lock before it goes idle, and does not look again",
-        "_executors/crew.py",
-        {
-            "worker.roll = idle\n": "lock.release()\n"
-            "                    lock.acquire()\n"
-            "                    worker.roll = idle\n",
-            "if self.closed or backlog:": "if self.closed:",
-        },
-        "test_a_worker_that_goes_idle_misses_no_submit",
-    ),
-    Fault(
-        "a worker that sees more tasks does not ring the next",
-        "_executors/crew.py",
-        {"if idle and idle[-1].bell.locked() and backlog:": "if False:"},
-        "test_a_task_does_not_wait_behind_a_blocked_one_while_a_worker_is_idle",
-    ),
-    Fault(
-        "a retiring worker is counted out in a later section, and does not look again",
-        "_executors/crew.py",
-        {
-            "self._workers.discard(worker)\n                        return": "return",
-            "self._restaff()  # A finalizer": "# A finalizer",
-        },
-        "test_a_worker_that_retires_strands_no_submit",
-    ),
-]
-
-
-def plant(fault: Fault, package: Path) -> None:
-    path = package / fault.file
-    source = path.read_text(encoding="utf-8")
-    for old, new in fault.edits.items():
-        if source.count(old) != 1:
-            raise LookupError(f"{fault.file} has {source.count(old)} of {old!r}")
-        source = source.replace(old, new)
-    path.write_text(source, encoding="utf-8")
-
-
-def run_on_a_copy(tests: str, fault: Fault | None = None) -> dict[str, str | None]:
-    """Map each test that ran to the first line of its failure, or to `None` if it has none."""
+def failures_of(tests: set[str], fault: Fault | None = None) -> list[str]:
+    """Run `tests` on a copy of the package, and give the first line of each failure."""
     with tempfile.TemporaryDirectory() as folder:
         package, report = Path(folder, "futuretask"), Path(folder, "report.xml")
-        shutil.copytree(ROOT / "src/futuretask", package, ignore=shutil.ignore_patterns("*.pyc"))
+        shutil.copytree(PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
         if fault is not None:
-            plant(fault, package)
-        options = ["-k", tests, f"--junitxml={report}", "-p", "no:cacheprovider"]
+            (package / fault.file).write_text(fault.planted(), encoding="utf-8")
+        options = [f"--junitxml={report}", "--confcutdir=races", "-p", "no:cacheprovider"]
+        options += ["-k", " or ".join(tests), *(["-x"] if fault else [])]
         run = subprocess.run(
-            [sys.executable, "-m", "pytest", "tests/races", *options],
-            cwd=ROOT,
-            env=os.environ | {"PYTHONPATH": folder},
+            [sys.executable, "-m", "pytest", "races", *options],
+            cwd=TESTS,
+            env=os.environ | {"PYTHONPATH": folder, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"},
             capture_output=True,
             text=True,
         )
-        if run.returncode not in (0, 1):
-            raise LookupError(f"pytest could not run {tests}:\n{run.stdout}{run.stderr}")
-        return {
-            case.attrib["name"]: case.findtext("failure") and _headline(case.find("failure"))
-            for case in ElementTree.parse(report).iter("testcase")
-        }
-
-
-def _headline(failure: ElementTree.Element) -> str:
-    return failure.attrib["message"].splitlines()[0]
+        if run.returncode not in (0, 1) or ElementTree.parse(report).find(".//error") is not None:
+            raise LookupError(f"pytest could not run the tests:\n{run.stdout}{run.stderr}")
+        failures = ElementTree.parse(report).iter("failure")
+        return [failure.attrib["message"].splitlines()[0] for failure in failures]
 
 
 def is_caught(fault: Fault) -> bool:
-    """Tell whether every driver of the fault's test fails on it."""
     try:
-        results = run_on_a_copy(fault.test, fault)
+        failures = failures_of({fault.test}, fault)
     except LookupError as error:
-        print(f"STALE: {fault.name}: {error}")
-        return False
-    caught = all(results.values())
-    print(f"{'caught' if caught else 'SURVIVED'}: {fault.name}")
-    for name, failure in results.items():
-        print(f"    {name.removeprefix(fault.test)} {failure or 'passed'}")
-    return caught
+        verdict, detail = "STALE", str(error)
+    else:
+        verdict, detail = ("caught", failures[0]) if failures else ("SURVIVED", fault.test)
+        verdict = "STALE" if detail.startswith(MISFITS) else verdict
+    print(f"{verdict}: {fault.name}\n    {detail}", flush=True)
+    return verdict == "caught"
 
 
-def main(part: str = "test_") -> int:
-    if any(run_on_a_copy(part).values()):
-        print("The tests fail without any fault, so a failure would show nothing.")
+def main(*words: str) -> int:
+    faults = [f for f in FAULTS if any(w in f"{f.name} {f.file} {f.test}" for w in words or [""])]
+    if not faults:
+        print("No fault has any of these words.")
         return 1
-    caught = [is_caught(fault) for fault in FAULTS if part in fault.test]
-    return 0 if caught and all(caught) else 1
+    if failures := failures_of({fault.test for fault in faults}):
+        print("The tests fail without any fault, so a failure would show nothing:", *failures)
+        return 1
+    caught = sum(map(is_caught, faults))
+    print(f"{caught} of {len(faults)} faults were caught.")
+    return 0 if caught == len(faults) else 1
 
 
 if __name__ == "__main__":

@@ -4,10 +4,21 @@ import sys
 import threading
 from collections.abc import Callable, Sequence
 from queue import SimpleQueue
-from types import FrameType
+from types import CodeType, FrameType
+from typing import Protocol
 
 GUARD = 30  # seconds; only against hanging
-MOST_STEPS = 5000
+MOST_STEPS = 50_000
+
+
+class Plan(Protocol):
+    """Dictates the order of one run."""
+
+    #: Before this step, the plan need not be asked whether to preempt.
+    quiet_until: float
+
+    def choose(self, step: int, usual: int, able: list[int], preempting: bool) -> int:
+        """Pick the number of a strand that is `able` to move."""
 
 
 class Unwind(BaseException):
@@ -20,60 +31,72 @@ class Strand:
     def __init__(self, name: str) -> None:
         self.name = name
         self.turn: SimpleQueue[None] = SimpleQueue()
-        self.can_go: Callable[[], object] = lambda: True
+        #: While it is parked: what it waits for, and whether the wait has a timeout.
+        self.until: Callable[[], object] | None = None
+        self.timed = False
         self.ended = False
-        self.where = "its start"
+        self.line: tuple[CodeType, int] | None = None
+
+    def where(self) -> str:
+        return "its start" if self.line is None else f"{self.line[0].co_qualname}:{self.line[1]}"
 
 
 class Scheduler:
     """Drives one run.
 
-    Each line of a watched file is a step, and so is each park and each thread's end. At a step,
-    the running thread goes on if it can, or else the oldest that can, unless `switches` maps the
-    step's number to another. `untried` collects those other choices.
+    Each line of watched code is a step, and so is each park and each thread's end. At a step,
+    the plan picks the thread that goes on. The usual pick is the running thread if it can move,
+    and otherwise the oldest that can.
     """
 
     #: The scheduler of the run that is under way, or of the last one.
     latest: "Scheduler"
 
-    def __init__(self, watched: tuple[str, ...], switches: dict[int, int]) -> None:
+    def __init__(
+        self, is_watched: Callable[[CodeType], bool], plan: Plan, by_opcode: bool = False
+    ) -> None:
         Scheduler.latest = self
         self.now = 0.0
         self.story: list[str] = []
-        #: Entries of (step, strand number, whether the switch is a preemption).
-        self.untried: list[tuple[int, int, bool]] = []
         self._current: Strand | None = None
+        self._is_watched = is_watched
+        self._plan = plan
+        self._by_opcode = by_opcode
         self._errors: list[BaseException] = []
-        self._watched = watched
-        self._switches = switches
-        self._last_switch = max(switches, default=0)
         self._step = 0
         self._strands: list[Strand] = []
         self._threads: list[threading.Thread] = []
-        self._at_rest = threading.Event()
+        self._at_rest: SimpleQueue[None] = SimpleQueue()
+        self._racing = self._over = False
 
     def spawn(self, target: Callable[[], object], name: str) -> Strand:
         """Add a thread, which waits for its first turn."""
         strand = Strand(name)
-        if not self._at_rest.is_set():
+        if not self._over:
             thread = threading.Thread(target=self._live, args=(strand, target), daemon=True)
             thread.start()
             self._strands.append(strand)
             self._threads.append(thread)
         return strand
 
-    def run(self, strands: Sequence[Strand]) -> None:
-        """Run until no thread can move. None may have raised, and `strands` must have ended."""
+    def settle(self) -> None:
+        """Run until no thread can move. Before the race, no step counts and no timeout strikes."""
         self._hand_over(preempting=False)
-        assert self._at_rest.wait(GUARD), "a thread is blocked outside the scheduler"
+        self._at_rest.get(timeout=GUARD)  # If this fails, a thread blocks outside the scheduler.
         if self._errors:
             raise self._errors[0]
-        stuck = [f"{strand.name} at {strand.where}" for strand in strands if not strand.ended]
+
+    def race(self, strands: Sequence[Strand]) -> None:
+        """Run until no thread can move. None may have raised, and `strands` must have ended."""
+        self._racing = True
+        self.settle()
+        self._over = True
+        stuck = [f"{strand.name} at {strand.where()}" for strand in strands if not strand.ended]
         assert not stuck, f"parked for ever: {', '.join(stuck)}"
 
     def close(self) -> None:
         """Unwind and join every thread."""
-        self._at_rest.set()
+        self._over = True
         for strand, thread in zip(self._strands, self._threads, strict=True):
             strand.turn.put(None)
             thread.join(GUARD)
@@ -82,13 +105,13 @@ class Scheduler:
         """Wait for `until`, and tell whether it came. A timeout may strike at any step."""
         if until():
             return True
-        if self._at_rest.is_set():
+        if self._over:
             raise Unwind
         strand, started = self._current, self.now
-        if seconds is None:
-            strand.can_go = until
+        assert strand is not None, "the set-up of a race must not wait"
+        strand.until, strand.timed = until, seconds is not None
         self._yield(strand, preempting=False)
-        strand.can_go = lambda: True
+        strand.until = None
         if until():
             return True
         self.now = max(self.now, started + seconds)
@@ -96,7 +119,7 @@ class Scheduler:
 
     def _live(self, strand: Strand, target: Callable[[], object]) -> None:
         strand.turn.get()
-        if self._at_rest.is_set():
+        if self._over:
             return
         earlier = sys.gettrace()
         sys.settrace(self._on_call)
@@ -107,41 +130,58 @@ class Scheduler:
         finally:
             sys.settrace(earlier)
         strand.ended = True
-        if not self._at_rest.is_set():
+        if not self._over:
             self._hand_over(preempting=False)
 
     def _on_call(self, frame: FrameType, _event: str, _arg: object) -> object:
-        return self._on_line if frame.f_code.co_filename.startswith(self._watched) else None
+        if not self._is_watched(frame.f_code):
+            return None
+        if self._by_opcode:
+            frame.f_trace_opcodes = True
+        return self._on_step
 
-    def _on_line(self, frame: FrameType, event: str, _arg: object) -> object:
-        if event == "line" and not self._at_rest.is_set():
-            self._current.where = f"{frame.f_code.co_qualname}:{frame.f_lineno}"
-            self._yield(self._current, preempting=True)
-        return self._on_line
+    def _on_step(self, frame: FrameType, event: str, _arg: object) -> object:
+        if event in ("line", "opcode") and self._racing and not self._over:
+            self._current.line = frame.f_code, frame.f_lineno
+            if self._step + 1 < self._plan.quiet_until and self._step < MOST_STEPS:
+                self._step += 1
+            else:
+                self._yield(self._current, preempting=True)
+        return self._on_step
 
     def _yield(self, strand: Strand, *, preempting: bool) -> None:
         if self._hand_over(preempting=preempting) is not strand:
             strand.turn.get()
-            if self._at_rest.is_set():
+            if self._over:
                 raise Unwind
 
     def _hand_over(self, *, preempting: bool) -> Strand | None:
         """Take one step, and give the turn to the thread that is chosen."""
-        self._step += 1
-        able = [n for n, strand in enumerate(self._strands) if not strand.ended and strand.can_go()]
-        if self._step > MOST_STEPS:
-            self._errors.append(AssertionError("the threads spin without end"))
-        if self._step in self._switches and self._switches[self._step] not in able:
-            self._errors.append(AssertionError("the same switches led to another run"))
+        able = [
+            number
+            for number, each in enumerate(self._strands)
+            if not each.ended
+            and (each.until is None or each.until() or (each.timed and self._racing))
+        ]
+        if able and not self._errors:
+            number = self._strands.index(self._current) if preempting else able[0]
+            if self._racing:
+                self._step += 1
+                number = self._plan.choose(self._step, number, able, preempting)
+            if number not in able:
+                self._errors.append(AssertionError("the same switches led to another run"))
+            if self._step > MOST_STEPS:
+                self._errors.append(AssertionError("the threads spin without end"))
         if self._errors or not able:
-            self._at_rest.set()
+            self._current = None
+            self._at_rest.put(None)
             return None
-        usual = self._strands.index(self._current) if preempting else able[0]
-        if self._step > self._last_switch:
-            self.untried += [(self._step, n, preempting) for n in able if n != usual]
-        chosen = self._strands[self._switches.get(self._step, usual)]
+        chosen = self._strands[number]
         if chosen is not self._current:
-            self.story.append(f"{chosen.name} goes on from {chosen.where}")
+            if preempting:
+                self.story.append(f"{self._current.name} is stopped at {self._current.where()}")
+            if self._racing:
+                self.story.append(f"{chosen.name} goes on from {chosen.where()}")
             self._current = chosen
             chosen.turn.put(None)
         return chosen

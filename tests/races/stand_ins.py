@@ -2,7 +2,7 @@
 
 import asyncio
 import concurrent.futures
-import selectors
+import math
 import sys
 import threading
 from contextlib import closing
@@ -11,7 +11,9 @@ from types import SimpleNamespace
 
 from races.scheduler import Scheduler
 
-from futuretask._waiting import deadlock, timeouts
+from futuretask import _signals
+from futuretask._service import process
+from futuretask._waiting import deadlock, threads, timeouts
 
 
 def install(patch):
@@ -25,6 +27,21 @@ def install(patch):
             patch.setattr(user, "threading", module)
     patch.setattr(deadlock, "_table", deadlock._Table())
     patch.setattr(timeouts, "monotonic", lambda: Scheduler.latest.now)
+    # These two only guard against signals. The one adds a thread, and the other a timeout.
+    patch.setattr(_signals, "on_main_thread", lambda: False)
+    patch.setattr(threads, "_SECOND_LOOK", math.inf)
+    # The exit of the interpreter must not wait for an executor whose threads were unwound.
+    patch.setattr(process, "_states", process.WeakBag())
+
+
+def reset():
+    """Forget the last run."""
+    deadlock._table.reset()
+
+
+def settle():
+    """In a set-up, let the threads that it has started run until all are parked."""
+    Scheduler.latest.settle()
 
 
 class Lock:
@@ -34,7 +51,8 @@ class Lock:
     def acquire(self, blocking=True, timeout=-1):
         if self._held and not blocking:
             return False
-        if not Scheduler.latest.park(lambda: not self._held, None if timeout < 0 else timeout):
+        seconds = timeout if 0 <= timeout < math.inf else None
+        if not Scheduler.latest.park(lambda: not self._held, seconds):
             return False
         self._held = True
         return True
@@ -87,10 +105,22 @@ class Event:
 
 
 class Thread:
-    """Has no `join`: a pool holds its threads weakly, and nothing else holds this one."""
+    def __init__(self, group=None, target=None, name=None, args=(), *, daemon=None, context=None):
+        self.name = name
+        self._call = partial(target, *args)
+        self._strand = None
 
-    def __init__(self, *, target, args, name, daemon):
-        self.start = partial(Scheduler.latest.spawn, partial(target, *args), name)
+    def start(self):
+        self._strand = Scheduler.latest.spawn(self._run, self.name)
+
+    def _run(self):
+        vars(self).pop("_call")()
+
+    def is_alive(self):
+        return self._strand is not None and not self._strand.ended
+
+    def join(self):
+        Scheduler.latest.park(lambda: self._strand.ended)
 
 
 def run_loop(coroutine):
@@ -99,23 +129,21 @@ def run_loop(coroutine):
         return loop.run_until_complete(coroutine)
 
 
-class Loop(asyncio.SelectorEventLoop):
+class Loop(asyncio.BaseEventLoop):
     """asyncio's own loop, which parks in the scheduler when it has nothing to do. No timers."""
 
     def __init__(self):
-        self._parking = _Selector()
-        super().__init__(self._parking)
+        super().__init__()
+        self._selector = self
+        self._woken = False
 
-    def call_soon_threadsafe(self, *args, **kwargs):
-        self._parking.called = True
-        return super().call_soon_threadsafe(*args, **kwargs)
-
-
-class _Selector(selectors.SelectSelector):
-    called = False
-
-    def select(self, timeout=None):
+    def select(self, timeout):
         if timeout != 0:
-            Scheduler.latest.park(lambda: self.called)
-        self.called = False
-        return []
+            Scheduler.latest.park(lambda: self._woken)
+        self._woken = False
+
+    def _write_to_self(self):
+        self._woken = True
+
+    def _process_events(self, _events):
+        pass

@@ -1,21 +1,18 @@
-"""An interrupt against the end of what it is aimed at."""
+"""An interrupt against the start and the end of what it is aimed at."""
 
-import pytest
+from races.stand_ins import Event
 
-from futuretask import FutureTask, State, is_interrupted, on_interrupt
-from futuretask._waiting.threads import new_bell
-
-pytestmark = pytest.mark.preemptions(2)
+from futuretask import FutureTask, State, is_interrupted, on_interrupt, sleep
 
 
 class TwoTasks:
     def __init__(self):
         self.first = FutureTask(is_interrupted)
         self.next = FutureTask(self.outlast_the_cancel)
-        self.cancel_returned = new_bell()
+        self.cancel_returned = Event()
 
     def outlast_the_cancel(self):
-        self.cancel_returned.acquire()
+        self.cancel_returned.wait()
         return is_interrupted()
 
 
@@ -27,14 +24,18 @@ def test_an_interrupt_never_reaches_the_next_task(explore):
 
     def cancel(s):
         s.first.cancel(True)
-        s.cancel_returned.release()
+        s.cancel_returned.set()
 
     def check(s):
         assert s.next.result(0) is False
         assert s.after_both is False
         return s.first.state
 
-    assert explore(TwoTasks, [run_both, cancel], check) == {State.NORMAL, State.INTERRUPTED}
+    assert explore(TwoTasks, [run_both, cancel], check, 2) == {State.NORMAL, State.INTERRUPTED}
+
+
+def run(s):
+    s.task.run()
 
 
 class HookedTask:
@@ -53,9 +54,6 @@ class HookedTask:
 
 
 def test_an_on_interrupt_callback_runs_once_and_never_after_its_block(explore):
-    def run(s):
-        s.task.run()
-
     def interrupt(s):
         s.task.interrupt()
 
@@ -65,4 +63,40 @@ def test_an_on_interrupt_callback_runs_once_and_never_after_its_block(explore):
         assert s.events == (["called", "returned", "block ended"] if called else ["block ended"])
         return called
 
-    assert explore(HookedTask, [run, interrupt], check) == {True, False}
+    assert explore(HookedTask, [run, interrupt], check, 2) == {True, False}
+
+
+class WaitingTask:
+    """Its body waits for an interrupt and nothing else."""
+
+    def __init__(self, body):
+        self.started = Event()
+        self.task = FutureTask(lambda: (self.started.set(), body()))
+
+
+def interrupt_once_started(s):
+    s.started.wait()
+    assert s.task.interrupt()
+
+
+def test_a_body_that_starts_to_sleep_is_woken_by_an_interrupt(explore):
+    endings = explore(
+        lambda: WaitingTask(lambda: sleep(None)),
+        [run, interrupt_once_started],
+        lambda s: s.task.state,
+        2,
+        within=["core", "flag", "waits"],
+    )
+    assert endings == {State.INTERRUPTED}
+
+
+def test_an_interrupt_that_races_the_start_of_on_interrupt_calls_back(explore):
+    def body():
+        called = Event()
+        with on_interrupt(called.set):
+            called.wait()
+
+    endings = explore(
+        lambda: WaitingTask(body), [run, interrupt_once_started], lambda s: s.task.state, 2
+    )
+    assert endings == {State.NORMAL}

@@ -1,11 +1,8 @@
 """A post to a loop's mailbox against its drain."""
 
-import pytest
 from races.stand_ins import Loop
 
 from futuretask._waiting.mailbox import AsyncioMailbox
-
-pytestmark = pytest.mark.preemptions(2)
 
 
 class DrainOnItsWay:
@@ -31,4 +28,4 @@ def test_a_post_during_a_drain_is_delivered(explore):
         assert not s.mailbox._posted
         return s.in_first_burst
 
-    assert explore(DrainOnItsWay, [drain, post], check) == {True, False}
+    assert explore(DrainOnItsWay, [drain, post], check, 3) == {True, False}

@@ -1,21 +1,64 @@
-"""A submit against a shutdown, and against a worker that runs out of work."""
+"""A submit against a shutdown, a cancel, a resize, and a worker that runs out of work."""
 
 from functools import partial
 
 import pytest
+from races.stand_ins import Event, settle
 
-from futuretask import RejectedExecutionError, State, ThreadPoolExecutor, is_interrupted
-from futuretask._waiting import threads
+from futuretask import (
+    FutureTask,
+    RejectedExecutionError,
+    State,
+    ThreadPoolExecutor,
+    default_executor,
+    is_interrupted,
+)
+from futuretask._pool import default
+from futuretask._waiting.threads import this_thread
 
 
 class NewPool:
-    def __init__(self, max_workers=1, keep_alive=None):
-        self.pool = ThreadPoolExecutor(max_workers, "worker", keep_alive=keep_alive, daemon=True)
+    def __init__(self, max_workers=1, **options):
+        self.pool = ThreadPoolExecutor(max_workers, "worker", **options)
         self.events = []
 
     def body(self):
         self.events.append("ran")
         return is_interrupted()
+
+
+class BusyPool(NewPool):
+    """Each worker is about to end a task, which yields the worker."""
+
+    def __init__(self, max_workers=1, **options):
+        super().__init__(max_workers, **options)
+        self.gate = Event()
+        self.earlier = [self.pool.submit(self.hold) for _ in range(max_workers)]
+        settle()
+        self.open_gate()
+
+    def open_gate(self):
+        self.gate.set()
+
+    def hold(self):
+        self.gate.wait()
+        return this_thread()
+
+
+class IdlePool(BusyPool):
+    def open_gate(self):
+        self.gate.set()
+        settle()
+
+
+class HeldPool(BusyPool):
+    """No worker ever comes free."""
+
+    def open_gate(self):
+        pass
+
+
+# Shutdown
 
 
 def submit_or_be_rejected(s):
@@ -25,22 +68,44 @@ def submit_or_be_rejected(s):
         s.task = None
 
 
-@pytest.mark.preemptions(1)
-def test_a_submit_is_rejected_or_runs_before_shutdown_returns(explore):
-    def shutdown(s):
+def shutdown(s):
+    s.pool.shutdown()
+    s.events.append("terminated")
+
+
+def ran_before_the_end(s):
+    assert s.events == (["ran", "terminated"] if s.task else ["terminated"])
+    assert s.pool.is_terminated()
+    assert s.pool.stats().workers == 0
+    return s.task and s.task.state
+
+
+@pytest.mark.parametrize("setup", [NewPool, IdlePool, BusyPool])
+def test_a_submit_is_rejected_or_runs_before_shutdown_returns(explore, setup):
+    endings = explore(setup, [submit_or_be_rejected, shutdown], ran_before_the_end, detours=1)
+    assert endings == {None, State.NORMAL}
+
+
+def test_a_worker_that_finds_the_pool_closed_leaves_no_task_to_a_new_one(explore):
+    def submit_and_shut_down(s):
+        submit(s)
         s.pool.shutdown()
-        s.events.append("terminated")
 
-    def check(s):
-        assert s.events == (["ran", "terminated"] if s.task else ["terminated"])
-        assert s.pool.is_terminated()
-        return s.task and s.task.state
-
-    assert explore(NewPool, [submit_or_be_rejected, shutdown], check) == {None, State.NORMAL}
+    assert explore(BusyPool, [submit_and_shut_down], who_ran_it) == {"an old worker"}
 
 
-@pytest.mark.preemptions(1)
-def test_a_submit_is_rejected_or_interrupted_or_returned_by_shutdown_now(explore):
+def test_a_task_that_its_caller_runs_is_rejected_or_ends_before_shutdown_returns(explore):
+    def open_and_shut_down(s):
+        s.gate.set()
+        shutdown(s)
+
+    setup = partial(HeldPool, queue_capacity=0, on_full="caller_runs")
+    endings = explore(setup, [submit_or_be_rejected, open_and_shut_down], ran_before_the_end)
+    assert endings == {None, State.NORMAL}
+
+
+@pytest.mark.parametrize("setup", [NewPool, IdlePool])
+def test_a_submit_is_rejected_or_interrupted_or_returned_by_shutdown_now(explore, setup):
     def shutdown_now(s):
         s.returned = s.pool.shutdown_now()
         s.events.append("stopped")
@@ -54,20 +119,29 @@ def test_a_submit_is_rejected_or_interrupted_or_returned_by_shutdown_now(explore
         assert s.pool.is_terminated()
         return state
 
-    endings = explore(NewPool, [submit_or_be_rejected, shutdown_now], check)
+    endings = explore(setup, [submit_or_be_rejected, shutdown_now], check)
     assert endings == {None, State.NORMAL, State.CANCELLED}
 
 
-class BusyPool(NewPool):
-    """Each worker has one task to run, which yields the worker."""
-
-    def __init__(self, max_workers=1, keep_alive=None):
-        super().__init__(max_workers, keep_alive)
-        self.earlier = [self.pool.submit(this_thread) for _ in range(max_workers)]
+# Cancel
 
 
-def this_thread():
-    return threads.local.here
+def test_a_task_that_is_cancelled_during_its_submit_leaves_the_queue(explore):
+    def setup():
+        s = HeldPool()
+        s.task = FutureTask(s.body)
+        return s
+
+    def execute(s):
+        s.pool.execute(s.task)
+
+    def cancel(s):
+        assert s.task.cancel()
+
+    assert explore(setup, [execute, cancel], lambda s: s.pool.stats().queued) == {0}
+
+
+# Workers that go idle, retire or start
 
 
 def submit(s):
@@ -76,31 +150,151 @@ def submit(s):
 
 def who_ran_it(s):
     assert s.task.done(), "the task is stranded"
-    return "the same worker" if s.task.result() is s.earlier[0].result(0) else "a new worker"
+    is_old = any(s.task.result() is earlier.result(0) for earlier in s.earlier)
+    return "an old worker" if is_old else "a new worker"
 
 
-@pytest.mark.preemptions(1)
 def test_a_worker_that_goes_idle_misses_no_submit(explore):
-    assert explore(BusyPool, [submit], who_ran_it) == {"the same worker"}
+    endings = explore(BusyPool, [submit], who_ran_it, 2, within=["pool", "workers", "work_queue"])
+    assert endings == {"an old worker"}
 
 
-@pytest.mark.preemptions(0)
-def test_a_task_does_not_wait_behind_a_blocked_one_while_a_worker_is_idle(explore):
-    def submit_two(s):
-        bell = threads.new_bell()
-        s.tasks = [s.pool.submit(bell.acquire), s.pool.submit(bell.release)]
-
-    def check(s):
-        return all(task.done() for task in s.tasks)
-
-    assert explore(partial(BusyPool, max_workers=2), [submit_two], check) == {True}
-
-
-@pytest.mark.preemptions(1)
 def test_a_worker_that_retires_strands_no_submit(explore):
     def check(s):
         assert s.pool.stats().workers == 0
         return who_ran_it(s)
 
-    endings = explore(partial(BusyPool, keep_alive=1), [submit], check)
-    assert endings == {"the same worker", "a new worker"}
+    endings = explore(partial(IdlePool, keep_alive=1), [submit], check)
+    assert endings == {"an old worker", "a new worker"}
+
+
+def test_workers_that_retire_together_leave_min_workers(explore):
+    setup = partial(IdlePool, 2, min_workers=1, keep_alive=1)
+    assert explore(setup, [], lambda s: s.pool.stats().workers) == {1}
+
+
+def submit_two_that_need_each_other(s):
+    signal = Event()
+    s.tasks = [s.pool.submit(signal.wait), s.pool.submit(signal.set)]
+
+
+def both_ran(s):
+    assert all(task.done() for task in s.tasks), "a task waits while it could have a worker"
+
+
+@pytest.mark.parametrize("setup", [NewPool, IdlePool])
+def test_a_task_does_not_wait_behind_a_blocked_one_while_a_worker_is_to_be_had(explore, setup):
+    explore(partial(setup, 2), [submit_two_that_need_each_other], both_ran)
+
+
+def test_two_submits_start_no_more_than_max_workers(explore):
+    def check(s):
+        assert s.events == ["ran", "ran"]
+        return s.pool.stats().workers
+
+    assert explore(NewPool, [submit_or_be_rejected] * 2, check) == {1}
+
+
+# Resize
+
+
+def test_a_submit_that_races_growth_gets_the_new_worker(explore):
+    def grow(s):
+        s.pool.resize(2)
+
+    def check(s):
+        assert s.task.done(), "the task is stranded"
+        return s.pool.stats().workers
+
+    assert explore(HeldPool, [submit, grow], check) == {2}
+
+
+def shrink(s):
+    s.pool.resize(1)
+
+
+def test_a_submit_that_races_shrinking_runs(explore):
+    def check(s):
+        who_ran_it(s)
+        return s.pool.stats().workers
+
+    assert explore(partial(IdlePool, 2), [submit, shrink], check, detours=1) == {1}
+
+
+def test_a_worker_that_goes_idle_misses_no_shrinking(explore):
+    def setup():
+        s = NewPool(2)
+        first, second = Event(), Event()
+        s.tasks = [s.pool.submit(first.wait), s.pool.submit(second.wait)]
+        settle()
+        first.set()
+        return s
+
+    assert explore(setup, [shrink], lambda s: s.pool.stats().workers) == {1}
+
+
+# on_task_end
+
+
+class ReportingPool(IdlePool):
+    def __init__(self):
+        self.reports = []
+        super().__init__(on_task_end=self.report)
+        self.reports.clear()
+
+    def report(self, report):
+        self.reports.append(report.state)
+        self.events.append("reported")
+
+
+def test_on_task_end_is_called_once_when_a_cancel_races_the_body(explore):
+    def setup():
+        s = ReportingPool()
+        s.task = s.pool.submit(s.body)
+        return s
+
+    def cancel(s):
+        s.task.cancel(False)
+
+    def check(s):
+        assert s.reports == [s.task.state]
+        assert s.events[-1] == "reported"
+        return s.task.state, "ran" in s.events
+
+    endings = explore(setup, [cancel], check, 2, within=["core", "diagnostics"])
+    assert endings == {(State.NORMAL, True), (State.CANCELLED, True), (State.CANCELLED, False)}
+
+
+def test_on_task_end_is_called_only_for_a_task_that_was_accepted(explore):
+    def shutdown_now(s):
+        s.pool.shutdown_now()
+
+    def check(s):
+        assert s.reports == ([s.task.state] if s.task else [])
+        return s.task and s.task.state
+
+    endings = explore(ReportingPool, [submit_or_be_rejected, shutdown_now], check, detours=1)
+    assert endings == {None, State.NORMAL, State.CANCELLED}
+
+
+# The shared pool
+
+
+@pytest.mark.parametrize("was_shut_down", [False, True])
+def test_threads_that_race_for_the_default_executor_get_the_same(
+    explore, monkeypatch, was_shut_down
+):
+    def setup():
+        monkeypatch.setattr(default, "_latest", {})
+        if was_shut_down:
+            default_executor().shutdown(wait=False)
+        return []
+
+    def ask(pools):
+        pools.append(default_executor())
+
+    def check(pools):
+        assert pools == [default_executor()] * 2
+        assert not pools[0].is_shutdown()
+
+    explore(setup, [ask, ask], check, 2, within=["default"])

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import AsyncContextDecorator
 from contextvars import Context
 from functools import partial
 from types import BuiltinFunctionType, FunctionType, MethodType
@@ -72,7 +73,8 @@ def name_of(fn: Any) -> str:
         in_context = type(fn.func) is BuiltinFunctionType and type(fn.func.__self__) is Context
         return name_of(fn.args[0] if in_context and fn.args else fn.func)
     try:
-        name = fn.__qualname__
+        # What an @asynccontextmanager function returns is known by its generator.
+        name = (fn.gen if issubclass(type(fn), AsyncContextDecorator) else fn).__qualname__
     except Exception:
         name = None
     return name if type(name) is str else type(fn).__qualname__

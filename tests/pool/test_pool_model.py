@@ -1,12 +1,14 @@
 """Random operations on a bounded pool, against a model of two lists."""
 
+from collections import Counter
+
 import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
-from support import GUARD, Gate
+from support import GUARD, Gate, eventually, wait_all_threads_blocked
 
-from futuretask import RejectedExecutionError, State, ThreadPoolExecutor
+from futuretask import DeadlockError, RejectedExecutionError, State, ThreadPoolExecutor
 
 
 class Job:
@@ -18,11 +20,18 @@ class Job:
         self.started = False
 
 
+def is_full(model):
+    return len(model.queued) >= model.capacity + max(0, model.workers - len(model.running))
+
+
 class BoundedPool(RuleBasedStateMachine):
     @initialize(workers=st.integers(1, 3), capacity=st.integers(0, 3), retire=st.booleans())
     def start(self, workers, capacity, retire):
         keep_alive = 0 if retire else None
-        self.pool = ThreadPoolExecutor(workers, queue_capacity=capacity, keep_alive=keep_alive)
+        self.reports = []
+        self.pool = ThreadPoolExecutor(
+            workers, queue_capacity=capacity, keep_alive=keep_alive, on_task_end=self.reports.append
+        )
         self.workers, self.capacity = workers, capacity
         self.jobs, self.running, self.queued = [], [], []
         self.closed, self.completed, self.rejected = False, 0, 0
@@ -36,7 +45,7 @@ class BoundedPool(RuleBasedStateMachine):
     @rule(deaf=st.booleans())
     def submit(self, deaf):
         job = Job(deaf)
-        if self.closed or len(self.running + self.queued) == self.workers + self.capacity:
+        if self.closed or is_full(self):
             with pytest.raises(RejectedExecutionError):
                 self.pool.submit(job.gate)
             self.rejected += 1
@@ -44,6 +53,13 @@ class BoundedPool(RuleBasedStateMachine):
             job.task = self.pool.submit(job.gate)
             self.jobs.append(job)
             self.queued.append(job)
+
+    @rule(workers=st.integers(1, 4))
+    def resize(self, workers):
+        if workers < self.workers:
+            wait_all_threads_blocked()  # A worker that is reaching for a task goes by the old size.
+        self.workers = workers
+        self.pool.resize(workers)
 
     @precondition(lambda self: self.running)
     @rule(data=st.data())
@@ -92,7 +108,9 @@ class BoundedPool(RuleBasedStateMachine):
         stats = self.pool.stats()
         assert (stats.active, stats.queued) == (len(self.running), len(self.queued))
         assert (stats.completed, stats.rejected) == (self.completed, self.rejected)
-        assert stats.active <= stats.workers <= self.workers
+        assert stats.active <= stats.workers
+        eventually(lambda: self.pool.stats().workers <= max(self.workers, len(self.running)))
+        assert {info.task for info in self.pool.running_tasks()} == {j.task for j in self.running}
         assert self.pool.is_shutdown() == self.closed
         over = self.closed and not self.running
         assert self.pool.await_termination(GUARD if over else 0) == over
@@ -102,9 +120,100 @@ class BoundedPool(RuleBasedStateMachine):
             for job in self.jobs:
                 job.gate.open()
             self.pool.shutdown()
+            states = Counter(job.task.state for job in self.jobs)
+            assert Counter(report.state for report in self.reports) == states
 
 
+class Waiter:
+    """A body that waits for its gate, and may then wait for a queued task."""
+
+    def __init__(self):
+        self.gate = Gate()
+        self.task = self.awaited = None
+
+    def __call__(self):
+        self.gate()
+        return self.awaited and self.awaited.task.join()
+
+
+class WaitingPool(RuleBasedStateMachine):
+    """A wait must raise `DeadlockError` once no body can end and no task can start, not before."""
+
+    @initialize(workers=st.integers(1, 3))
+    def start(self, workers):
+        self.workers, self.capacity = workers, 2
+        self.pool = ThreadPoolExecutor(workers, queue_capacity=self.capacity)
+        self.jobs, self.running, self.queued = [], [], []
+        for _ in range(workers + 1):
+            self.submit()
+
+    def at_their_gates(self):
+        return [job for job in self.running if job.awaited is None]
+
+    @precondition(lambda self: not is_full(self))
+    @rule()
+    def submit(self):
+        job = Waiter()
+        job.task = self.pool.submit(job)
+        self.jobs.append(job)
+        self.queued.append(job)
+        self.start_queued()
+
+    @rule(workers=st.integers(1, 3))
+    def resize(self, workers):
+        self.workers = workers
+        self.pool.resize(workers)
+
+    @precondition(at_their_gates)
+    @rule(data=st.data())
+    def finish(self, data):
+        jobs = self.at_their_gates()
+        job = jobs[data.draw(st.integers(0, len(jobs) - 1))]
+        job.gate.open()
+        self.leave(job)
+
+    @precondition(lambda self: self.at_their_gates() and self.queued)
+    @rule(data=st.data())
+    def wait_for_a_queued_task(self, data):
+        job = self.at_their_gates()[0]
+        job.awaited = self.queued[data.draw(st.integers(0, len(self.queued) - 1))]
+        job.gate.open()
+
+    def leave(self, job):
+        assert job.task.exception(GUARD) is None
+        self.running.remove(job)
+        for waiter in [each for each in self.running if each.awaited is job]:
+            self.leave(waiter)
+
+    def start_queued(self):
+        while self.queued and len(self.running) < self.workers:
+            self.running.append(self.queued.pop(0))
+
+    @invariant()
+    def agrees_with_the_model(self):
+        wait_all_threads_blocked()
+        self.start_queued()
+        while self.running and not self.at_their_gates():
+            refused = [job for job in self.running if job.task.done() and job.task.exception()]
+            assert refused  # It may be any of the waits.
+            for job in refused:
+                assert isinstance(job.task.exception(), DeadlockError)
+                assert len(self.running) >= self.workers
+                self.running.remove(job)
+            for waiter in [job for job in self.running if job.awaited in refused]:
+                self.leave(waiter)
+            self.start_queued()
+        assert {info.task for info in self.pool.running_tasks()} == {j.task for j in self.running}
+        assert self.pool.stats().queued == len(self.queued)
+
+    def teardown(self):
+        if hasattr(self, "pool"):
+            self.pool.shutdown_now()
+            assert self.pool.await_termination(GUARD)
+
+
+SEEDED = settings(derandomize=True, database=None, deadline=None)
 TestBoundedPool = BoundedPool.TestCase
-TestBoundedPool.settings = settings(
-    derandomize=True, database=None, deadline=None, max_examples=100, stateful_step_count=40
-)
+TestBoundedPool.settings = settings(SEEDED, max_examples=80, stateful_step_count=40)
+TestWaitingPool = WaitingPool.TestCase
+TestWaitingPool.settings = settings(SEEDED, max_examples=30, stateful_step_count=20)

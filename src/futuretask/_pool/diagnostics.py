@@ -1,6 +1,7 @@
 """What a pool can tell about its tasks."""
 
 import gc
+import operator
 import sys
 import threading
 import traceback
@@ -12,7 +13,8 @@ from typing import Any, NamedTuple
 
 from .._callables import name_of
 from .._log import call_logged
-from .._signals import with_cleanup
+from .._signals import protect
+from .._task.core import BARRED
 from .._task.future_task import FutureTask
 from .._task.outcome import State
 
@@ -81,7 +83,9 @@ def describe_running(list_running: Callable[[], list[Running]]) -> list[TaskInfo
     infos = []
     for task, thread, started_at in sorted(running, key=lambda each: each.started_at):
         fn = task._get_call().fn
-        stack = _stack_of_body(frames.get(thread.ident or 0))
+        # A thread may run one task inside another, as under `on_full="caller_runs"`.
+        is_innermost = getattr(task._runner, "task", None) is task
+        stack = _stack_of_body(frames.get(thread.ident or 0), -1 if is_innermost else 0)
         if fn is not None and not task._has_stopped():  # If it has, that is another's stack.
             infos.append(TaskInfo(task, name_of(fn), thread.name, now - started_at, stack))
     frames.clear()  # One of them is this frame.
@@ -91,23 +95,28 @@ def describe_running(list_running: Callable[[], list[Running]]) -> list[TaskInfo
 def _current_frames() -> dict[int, FrameType]:
     if sys.version_info >= (3, 12) or not gc.isenabled():
         return sys._current_frames()
-    # On Python 3.11, a collection inside that call can deadlock the interpreter.
-    return with_cleanup(_current_frames_without_collector, gc.enable)
+    # On Python 3.11, a collection inside that call can deadlock the interpreter. With no bytecode
+    # between the steps, no other thread can turn the collector back on.
+    steps: list[Callable[[], Any]] = [gc.disable, sys._current_frames, gc.enable]
+    return protect(lambda: dict([*map(operator.call, steps)][1]), gc.enable)
 
 
-def _current_frames_without_collector() -> dict[int, FrameType]:
-    gc.disable()
-    return sys._current_frames()
-
-
-def _stack_of_body(innermost: FrameType | None) -> traceback.StackSummary:
-    frames = [] if innermost is None else list(traceback.walk_stack(innermost))[::-1]
+def _stack_of_body(top: FrameType | None, which_run: int) -> traceback.StackSummary:
+    frames = [] if top is None else list(traceback.walk_stack(top))[::-1]
     ours = [str(frame.f_globals.get("__name__")).startswith("futuretask.") for frame, _ in frames]
     runs = [n for n, (frame, _) in enumerate(frames) if frame.f_code is FutureTask.run.__code__]
-    start = runs[0] if runs else len(frames)
+    start = runs[which_run] if runs else len(frames)
     while start < len(frames) and ours[start]:
         start += 1
     return traceback.StackSummary.extract(iter(frames[start:]), limit=len(frames))
+
+
+@dataclass(slots=True)
+class _Record:
+    name: str
+    submitted_at: float
+    started_at: float | None = None
+    stopped_at: float | None = None
 
 
 class Reporter:
@@ -115,31 +124,37 @@ class Reporter:
 
     def __init__(self, callback: Callable[[TaskReport], object]) -> None:
         self._callback = callback
-        #: The name of each task and the times of its submit and start. Popping it is the claim.
-        self._records: dict[int, list[Any]] = {}
+        #: Whoever pops the record of a task reports it.
+        self._records: dict[int, _Record] = {}
 
     def watch(self, task: FutureTask[Any]) -> None:
-        if id(task) not in self._records:
-            self._records[id(task)] = [name_of(task._get_call().fn), monotonic(), None]
+        """Report `task` when it stops, unless it has stopped already or is being watched."""
+        if (fn := task._get_call().fn) is not None and id(task) not in self._records:
+            self._records[id(task)] = _Record(name_of(fn), monotonic())
+            task._watch(self._note_stop)
             # By way of a done-callback, so that the task's waiters are woken first.
             task.add_done_callback(self._watch_final)
 
     def note_start(self, task: FutureTask[Any]) -> None:
         if (record := self._records.get(id(task))) is not None and task._runner is None:
-            record[2] = monotonic()
+            record.started_at = monotonic()
 
     def forget(self, task: FutureTask[Any]) -> None:
         """Report nothing of a task that was not accepted after all."""
         self._records.pop(id(task), None)
         task.remove_done_callback(self._watch_final)
 
+    def _note_stop(self, task: FutureTask[Any]) -> None:
+        if task._has_stopped() and (record := self._records.get(id(task))) is not None:
+            record.stopped_at = monotonic()
+
     def _watch_final(self, task: FutureTask[Any]) -> None:
         task._watch(self._report)
 
     def _report(self, task: FutureTask[Any]) -> None:
         if task._has_stopped() and (record := self._records.pop(id(task), None)) is not None:
-            name, submitted_at, started_at = record
-            now = monotonic()
-            started_at = now if started_at is None else started_at
-            report = TaskReport(name, task.state, started_at - submitted_at, now - started_at)
+            end, start = record.stopped_at or monotonic(), record.started_at
+            if start is None or task._runner is BARRED:  # A cancel may come after `note_start`.
+                start = end
+            report = TaskReport(record.name, task.state, start - record.submitted_at, end - start)
             call_logged("on_task_end", self._callback, report)

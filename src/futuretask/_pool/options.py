@@ -4,7 +4,7 @@ import itertools
 import operator
 import os
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ContextDecorator
 from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -57,7 +57,9 @@ class Options:
 
         self.daemon = true_or_false("daemon", daemon)
 
-        if isinstance(worker_lifespan, AbstractContextManager):
+        # What a @contextmanager function returns can be called too, but as a decorator.
+        is_factory = callable(worker_lifespan) and not isinstance(worker_lifespan, ContextDecorator)
+        if isinstance(worker_lifespan, AbstractContextManager) and not is_factory:
             raise TypeError(
                 "worker_lifespan must be a function that makes a context manager for each worker. "
                 "Pass the function itself: worker_lifespan=connect, not connect()."

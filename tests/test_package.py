@@ -1,18 +1,24 @@
 import ast
 import graphlib
 import inspect
+import json
 import os
 import pickle
+import pydoc
 import re
 import shutil
 import subprocess
 import sys
+import traceback
+import typing
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 from support import ROOT, finish, output_of, start_python
 
 import futuretask
+from futuretask import compat
 
 NAMES = """
     FutureTask State Future RunnableFuture Executor ExecutorService ThreadPoolExecutor PoolStats
@@ -22,6 +28,12 @@ NAMES = """
     ExecutionError CancellationError WaitTimeoutError RejectedExecutionError DeadlockError
     Interrupted Stream Timeout TaskGroup TaskInfo TaskReport run_on_loop to_thread default_executor
 """
+PUBLIC = {
+    **{name: getattr(futuretask, name) for name in futuretask.__all__ if name != "Timeout"},
+    "LoopExecutor.Entered": futuretask.LoopExecutor.Entered,
+    "compat.ThreadPoolExecutor": compat.ThreadPoolExecutor,
+}
+each_public_thing = pytest.mark.parametrize("thing", PUBLIC.values(), ids=PUBLIC)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCKS = {
     f"{page.name}-{number}": block
@@ -34,7 +46,69 @@ BLOCKS = {
 
 def test_exactly_the_promised_names_are_public():
     public = {name for name in vars(futuretask) if not name.startswith("_")}
-    assert public - {"compat"} == set(futuretask.__all__) == set(NAMES.split())
+    assert sorted(public - {"compat"}) == sorted(futuretask.__all__) == sorted(NAMES.split())
+    assert [name for name in vars(compat) if not name.startswith("_")] == compat.__all__
+    assert compat.__all__ == ["ThreadPoolExecutor"]
+
+
+def functions_of(thing):
+    """List `thing` if it is a function, or else the public and special methods that we gave it."""
+    members = [
+        getattr(member, "fget", getattr(member, "__func__", member))
+        for name, member in inspect.getmembers(thing)
+        if not re.match("_[a-z]|__annotate", name)
+    ]
+    return [
+        each
+        for each in (members if inspect.isclass(thing) else [thing])
+        if inspect.isfunction(each) and each.__code__.co_filename.startswith(futuretask.__path__[0])
+    ]
+
+
+def types_in(hint):
+    parts = hint if isinstance(hint, list) else typing.get_args(hint)
+    return [typing.get_origin(hint) or hint, *(each for part in parts for each in types_in(part))]
+
+
+@each_public_thing
+def test_a_public_name_leads_back_to_its_object(thing):
+    assert thing.__module__ in ("futuretask", "futuretask.compat")
+    assert pickle.loads(pickle.dumps(thing)) is thing
+
+
+@each_public_thing
+def test_help_shows_no_private_module(thing):
+    text = pydoc.render_doc(thing, renderer=pydoc.plaintext)
+    assert re.findall(r"futuretask\._[\w.]+", text) == []
+
+
+@each_public_thing
+def test_every_type_in_a_public_signature_can_be_imported(thing):
+    hints = [
+        hint
+        for each in [thing, *functions_of(thing)]
+        for name, hint in typing.get_type_hints(each).items()
+        if not name.startswith("_")
+    ]
+    classes = filter(inspect.isclass, types_in(hints))
+    assert {cls for cls in classes if "futuretask" in cls.__module__} <= set(PUBLIC.values())
+
+
+@each_public_thing
+def test_getsource_finds_each_function_and_never_the_wrong_lines_for_a_class(thing):
+    for function in functions_of(thing):
+        assert f"def {function.__name__}(" in inspect.getsource(function)
+    if inspect.isclass(thing):
+        with suppress(OSError):  # It looks for a class only in the file of its `__module__`.
+            assert f"class {thing.__name__}" in inspect.getsource(thing)
+
+
+def test_a_traceback_has_the_public_name_and_the_real_lines():
+    with pytest.raises(futuretask.WaitTimeoutError) as caught:
+        futuretask.FutureTask(int).result(0)
+    *_, frame, last = traceback.format_exception(caught.value)
+    assert "future_task.py" in frame and "raise " in frame
+    assert last.startswith("futuretask.WaitTimeoutError: ")
 
 
 @pytest.mark.parametrize("name", futuretask.__all__)
@@ -87,10 +161,17 @@ def test_executors_use_only_the_named_interface_of_a_task():
     assert "_claim" in used and used & private <= allowed
 
 
-def test_the_types_that_users_see(tmp_path):
+def test_the_types_that_users_see_in_mypy(tmp_path):
     command = ["-m", "mypy", "--strict", "--cache-dir", tmp_path, "tests/typed_use.py"]
     result = finish(start_python(*command, cwd=ROOT, env=os.environ | {"MYPYPATH": "src"}))
     assert result.returncode == 0, result.stdout
+
+
+def test_the_types_that_users_see_in_pyright():
+    command = ["-m", "pyright", "--outputjson", "--pythonpath", sys.executable]
+    result = finish(start_python(*command, "tests/typed_use.py", cwd=ROOT))
+    report = json.loads(result.stdout)
+    assert (report["generalDiagnostics"], report["summary"]["filesAnalyzed"]) == ([], 1)
 
 
 @pytest.mark.parametrize("block", BLOCKS.values(), ids=BLOCKS)
@@ -138,6 +219,8 @@ def test_the_main_example_runs_on_a_base_install_outside_the_checkout(tmp_path, 
     shutil.rmtree(project)
     installed = Path(run(python, "-c", "import futuretask; print(futuretask.__path__[0])").strip())
     assert installed.is_relative_to(tmp_path.resolve()) and (installed / "py.typed").exists()
+    assert (installed / "_bridges/awaiting.pyi").exists()
+    assert (installed.parent / f"futuretask-{futuretask.__version__}.dist-info").exists()
     (tmp_path / "data").mkdir()
     (tmp_path / "data/empty").touch()
     example = shutil.copy(ROOT / "examples/checksum_tree.py", tmp_path)

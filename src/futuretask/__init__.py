@@ -1,5 +1,8 @@
 """Java's FutureTask and ExecutorService, with a `get()` that can be awaited or blocked on."""
 
+import types as _types
+
+from . import compat
 from ._bridges.adapter import ExecutorAdapter
 from ._bridges.loop_executor import LoopExecutor
 from ._bridges.run_on_loop import run_on_loop
@@ -69,12 +72,26 @@ __all__ = [
 ]
 
 
-def _use_public_module() -> None:
+def _use_public_names() -> None:
     """Have reprs, tracebacks, pickles and help() name this module, and not a private one."""
-    for thing in [*map(globals().get, __all__), LoopExecutor.Entered]:
+    for thing in [*map(globals().get, __all__), LoopExecutor.Entered, compat.ThreadPoolExecutor]:
         for each in getattr(thing, "__mro__", [thing]):
-            if each.__module__.startswith("futuretask."):
+            if each.__module__.startswith("futuretask._"):
                 each.__module__ = __name__
+            if isinstance(each, type) and each.__module__.startswith("futuretask"):
+                _tidy_class(each)
 
 
-_use_public_module()
+def _tidy_class(cls: type) -> None:
+    for member in vars(cls).values():
+        function = getattr(member, "__func__", member)
+        if type(function) is _types.FunctionType and function.__module__.startswith("futuretask._"):
+            function.__module__ = cls.__module__
+    annotations = vars(cls).get("__annotations__", {})
+    for name in [name for name in annotations if name.startswith("_")]:
+        del annotations[name]  # Before Python 3.13, help() lists them with their private types.
+    if "__firstlineno__" in vars(cls):
+        delattr(cls, "__firstlineno__")  # inspect.getsource would show that line of this file.
+
+
+_use_public_names()

@@ -3,6 +3,7 @@
 import itertools
 import os
 import sys
+from functools import partial
 
 import futuretask
 
@@ -45,11 +46,18 @@ class Point:
         if "line" in self._kind:
             get, put = sys.gettrace, sys.settrace
         before = get()
-        put(on_event)
-        try:
-            return call()
-        finally:
-            put(before)
+        # Raising at the last line of an `except` block leaves its exception current for good, and
+        # later tests would see it. A generator has a current exception of its own.
+        return next(_call_with(call, partial(put, on_event), partial(put, before)))
+
+
+def _call_with(call, start, stop):
+    start()
+    try:
+        value = call()
+    finally:
+        stop()
+    yield value
 
 
 def every_point():

@@ -7,6 +7,7 @@ from functools import partial
 from .._log import logger
 from .._service.run_state import RunState, Task
 from .._signals import locked, protect
+from .._task.core import BARRED
 from .._task.outcome import outcome_of
 from .._waiting.goals import ANYONE, Goal, wake_all
 from .._waiting.threads import ThreadState, this_thread
@@ -53,8 +54,9 @@ class PoolState(RunState):
     def withdraw(self, task: Task) -> bool:
         """Remove `task` from the queue, and tell whether it was there."""
         found = self.queue.remove(task)
-        if self.limit is not None and (found or task not in self._candidates()):
-            self.limit.release(task)
+        if self.limit is not None:
+            if found or task._runner is BARRED or task not in self._candidates():
+                self.limit.release(task)  # Otherwise a worker has it, and will free its place.
         self._announce()
         return found
 

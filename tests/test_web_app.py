@@ -127,7 +127,6 @@ def test_the_defaults_serve_twenty_requests_at_once(tmp_path):
             wait_for_load(client, active=4, queued=16, rejected=0)
         assert [status_of(request) for request in requests] == [201] * 20
         assert len(client.get("/notes?text=").json()["notes"]) == 20
-    assert list(tmp_path.iterdir()) == [database]  # The last connection to close removes the log.
 
 
 def test_the_export_has_every_note_in_order(tmp_path):

@@ -1,6 +1,6 @@
 """Sorts the exceptions of a task group, so that each failure is reported once."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 
 from .._errors import ExecutionError
 
@@ -13,22 +13,22 @@ def distinct(
     seen: set[int] = set()
 
     def is_old(error: BaseException) -> bool:
-        return all(id(origin) in seen or is_expected(origin) for origin in origins(error))
+        return all(map(is_expected, [each for each in origins(error) if id(each) not in seen]))
 
     for error in errors:
-        old, new = error.split(is_old) if isinstance(error, BaseExceptionGroup) else (None, None)
-        if not is_old(error):
-            kept.append(error if old is None or new is None else new)
-            seen.update(map(id, origins(kept[-1])))
+        if is_old(error):
+            continue
+        if isinstance(error, BaseExceptionGroup) and error.subgroup(is_old) is not None:
+            error = error.split(is_old)[1] or error
+        kept.append(error)
+        seen.update(map(id, origins(error)))
     return kept
 
 
-def origins(error: BaseException) -> Iterator[BaseException]:
-    """Yield what was first raised, from under any exception groups and `ExecutionError`s."""
+def origins(error: BaseException) -> list[BaseException]:
+    """List what was first raised, from under any exception groups and `ExecutionError`s."""
     if isinstance(error, BaseExceptionGroup):
-        for inner in error.exceptions:
-            yield from origins(inner)
-    elif type(error) is ExecutionError and error.__cause__ is not None:
-        yield from origins(error.__cause__)
-    else:
-        yield error
+        return [origin for inner in error.exceptions for origin in origins(inner)]
+    if type(error) is ExecutionError and error.__cause__ is not None:
+        return origins(error.__cause__)
+    return [error]

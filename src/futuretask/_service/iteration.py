@@ -170,9 +170,11 @@ class ProducedStream(Stream[T]):
             sent = await self._run_state.submit_in_turn(wait, self._send, deadline, give_way)
             if sent is None and not task.done():
                 return NOT_YET
-        reader = this_thread() if wait is blocking and not self._closed else None
+        reader = this_thread() if wait is blocking else None
         if channel.reading_thread is not reader:
             channel.set_reading_thread(reader)
+            if self._closed:  # Look last: the close may have come from another thread.
+                channel.set_reading_thread(None)
         while not self._closed:
             ended = task.done()  # Read first: items may be put until then.
             if (item := channel.take()) is not NOT_YET:
@@ -214,8 +216,9 @@ class ProducedStream(Stream[T]):
 
     def __next__(self) -> T:
         channel = self._channel
-        if channel.reading_thread is this_thread() and (item := channel.take()) is not NOT_YET:
-            return item
+        if channel.reading_thread is this_thread() and not self._closed:
+            if (item := channel.take()) is not NOT_YET:
+                return item
         return super().__next__()
 
     async def __anext__(self) -> T:
@@ -243,8 +246,10 @@ class ProducedStream(Stream[T]):
             self.close()
             await wait(self._task._until_stopped(), None)
 
-        self.close()
-        await wait_even_if_cancelled(wait, finish, leaving)
+        try:
+            await wait_even_if_cancelled(wait, finish, leaving)
+        finally:
+            self.close()  # A coroutine that is being closed could not even begin to wait.
 
     def __del__(self) -> None:
         if not self._closed:

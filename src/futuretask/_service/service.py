@@ -168,7 +168,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
 
         `timeout` counts from the entry of the group's block, and ends in `WaitTimeoutError`.
         """
-        return TaskGroup(self._new_task, self._start, self._run_state, timeout)
+        return _allocate(TaskGroup)._bind(self._new_task, self._start, self._run_state, timeout)
 
     # Batches
 

@@ -36,13 +36,16 @@ class TaskGroup:
     Failures leave the block as one exception group.
     """
 
-    def __init__(
+    def __init__(self) -> None:
+        raise TypeError("a TaskGroup is made by an executor: write `executor.task_group()`")
+
+    def _bind(
         self,
         new_task: Callable[..., Task],
         start: Callable[[Task], Task],
         run_state: RunState,
         timeout: Timeout,
-    ) -> None:
+    ) -> Self:
         to_seconds(timeout)
         self._new_task, self._start, self._run_state = new_task, start, run_state
         self._timeout = timeout
@@ -55,8 +58,9 @@ class TaskGroup:
         self._failures: dict[int, Failure] = {}
         #: The tasks that the group has cancelled.
         self._cancelled_tasks: dict[int, Task] = {}
-        self._is_cancelled = self._timed_out = False
+        self._is_cancelled = self._timed_out = self._has_waited = False
         self._timer: WaitList = {}
+        return self
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> FutureTask[T]:
         """Do as the executor's `submit` does, for a task of this group.
@@ -177,8 +181,13 @@ class TaskGroup:
         exc_type: type[BaseException] | None,
         exc_val: BaseException | None,
         exc_tb: TracebackType | None,
-    ) -> bool:
-        return protect(lambda: drive(self._exit(blocking, exc_val)), self.cancel)
+    ) -> bool | None:
+        try:
+            return drive(self._exit(blocking, exc_val))
+        except BaseException as late:
+            if not self._has_waited:  # A signal handler has raised on the way there.
+                drive(self._exit(blocking, late))
+            raise
 
     async def __aenter__(self) -> Self:
         return self.__enter__()
@@ -188,7 +197,7 @@ class TaskGroup:
         exc_type: type[BaseException] | None,
         exc_val: BaseException | None,
         exc_tb: TracebackType | None,
-    ) -> bool:
+    ) -> bool | None:
         return await self._exit(suspend, exc_val)
 
     async def _exit(self, wait: Wait, error: BaseException | None) -> bool:
@@ -215,6 +224,7 @@ class TaskGroup:
         await self._join(wait)
 
     async def _join(self, wait: Wait) -> None:
+        self._has_waited = True
         while not self._end_if_empty():
             for task in self._tasks.copy().values():
                 # One at a time, since the deadlock check can judge only a wait for one.

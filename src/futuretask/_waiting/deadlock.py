@@ -109,7 +109,7 @@ def _explain(stuck: set[object], here: ThreadState) -> str:
             "this wait needs an event loop whose own thread is blocked by it. On a loop's "
             "thread, await the call (get(), await_termination(), async with) instead of blocking."
         )
-    if any(thread.streams for thread in threads):
+    if len(threads) > 1 and any(thread.streams for thread in threads):
         return (
             "the producer of a stream keeps its worker until the stream is read to the end or "
             "closed, and its reader is waiting for work that needs that worker. Close the stream "

@@ -4,6 +4,8 @@ An algorithm is an `async def` that takes a `Wait`. Given `suspend`, it is an or
 Given `blocking`, it never suspends, and `drive` runs it to its end on the calling thread.
 """
 
+import inspect
+import traceback
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import nullcontext
 from typing import Any, TypeAlias, TypeVar
@@ -125,7 +127,7 @@ async def wait_even_if_cancelled(
     held: BaseException | None = None
     warned = _contains(leaving, (KeyboardInterrupt,))
     try:
-        while not isinstance(leaving, GeneratorExit) or wait is blocking:
+        while wait is blocking or not _closes_a_coroutine(leaving):
             # A cancelled scope would cancel each further await, and so make this loop spin.
             shielded = wait is suspend and (held is not None or asks_to_stop(leaving))
             try:
@@ -142,6 +144,14 @@ async def wait_even_if_cancelled(
             raise held
     finally:
         del held, leaving  # Their tracebacks keep this frame.
+
+
+def _closes_a_coroutine(error: BaseException | None) -> bool:
+    """Such a coroutine may not await again. An async generator that is being closed may."""
+    if not isinstance(error, GeneratorExit):
+        return False
+    thrown_in = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][-1:]
+    return not any(frame.f_code.co_flags & inspect.CO_ASYNC_GENERATOR for frame in thrown_in)
 
 
 def with_remedy(coroutine: Coroutine[Any, Any, T], name: str) -> Coroutine[Any, Any, T]:

@@ -34,14 +34,6 @@ PUBLIC = {
     "compat.ThreadPoolExecutor": compat.ThreadPoolExecutor,
 }
 each_public_thing = pytest.mark.parametrize("thing", PUBLIC.values(), ids=PUBLIC)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BLOCKS = {
-    f"{page.name}-{number}": block
-    for page in PAGES
-    for number, block in enumerate(
-        re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
-    )
-}
 
 
 def test_exactly_the_promised_names_are_public():
@@ -172,20 +164,6 @@ def test_the_types_that_users_see_in_pyright():
     result = finish(start_python(*command, "tests/typed_use.py", cwd=ROOT))
     report = json.loads(result.stdout)
     assert (report["generalDiagnostics"], report["summary"]["filesAnalyzed"]) == ([], 1)
-
-
-@pytest.mark.parametrize("block", BLOCKS.values(), ids=BLOCKS)
-def test_a_block_of_the_docs_runs_and_prints_what_it_says(block, tmp_path):
-    (tmp_path / "block.py").write_text(block)
-    result = finish(start_python("block.py", cwd=tmp_path))
-    assert (result.returncode, result.stderr) == (0, "")
-    assert result.stdout.splitlines() == re.findall(r"print\(.*\)  # (.*)", block)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -34,6 +34,8 @@ def require_callable(fn: object) -> None:
 
 def require_sync_callable(fn: object) -> None:
     """Raise `TypeError` unless `fn` can be called and is not an `async def`."""
+    if issubclass(type(fn), Wrapper):
+        return  # Whoever has wrapped it has checked it.
     require_callable(fn)
     if async_flags(fn):
         raise TypeError(
@@ -48,7 +50,7 @@ def async_flags(fn: Any) -> int:
     kind = type(fn)
     if kind is FunctionType:
         return int(fn.__code__.co_flags & ASYNC_FLAGS)
-    if kind is BuiltinFunctionType or issubclass(kind, Wrapper):
+    if kind is BuiltinFunctionType:
         return 0
     if kind is MethodType:
         return async_flags(fn.__func__)
@@ -66,8 +68,10 @@ def async_flags(fn: Any) -> int:
 
 def name_of(fn: Any) -> str:
     """Return the qualified name of the function that a call of `fn` comes down to."""
-    if issubclass(type(fn), Wrapper):
-        return name_of(fn.fn)
+    while issubclass(type(fn), Wrapper):
+        fn = fn.fn
+    if type(fn) is FunctionType:
+        return fn.__qualname__
     if issubclass(type(fn), partial):
         # asyncio.to_thread submits partial(context.run, fn).
         in_context = type(fn.func) is BuiltinFunctionType and type(fn.func.__self__) is Context

@@ -29,8 +29,9 @@ class LoopCall(Wrapper):
     """Lets a `FutureTask` carry a function that only a loop can run."""
 
     def __init__(self, fn: Callable[..., Any]) -> None:
-        require_callable(fn)
-        if async_flags(fn) & inspect.CO_ASYNC_GENERATOR:
+        if not (flags := async_flags(fn)):
+            require_callable(fn)
+        elif flags & inspect.CO_ASYNC_GENERATOR:
             raise TypeError(
                 f"{fn!r} is an async generator. Call it and pass the result to "
                 "LoopExecutor.iterate, or submit an async def that iterates it."

@@ -30,19 +30,20 @@ class Tracker(RunState):
         """Record `task` and call `hand_over` with it, or raise and keep no record."""
         if self.closed:
             raise self.refusal()
-        is_new = id(task) not in self._open
+        key = id(task)
+        is_new = key not in self._open
         try:
-            self.busy_threads[id(task)] = this_thread()
-            self._open[id(task)] = task
-            self._unstarted[id(task)] = task
+            self.busy_threads[key] = this_thread()
+            self._open[key] = task
+            self._unstarted[key] = task
             # Look again: a `close` that we see no sign of here will see the task.
             if self.closed and self.take(task):
                 raise self.refusal()
             task._assign(self)
             task._watch(self._discard_if_stopped)
-            if id(task) in self._unstarted:  # If not, `stop` has taken it back.
+            if key in self._unstarted:  # If not, `stop` has taken it back.
                 hand_over(task)
-            self.busy_threads.pop(id(task), None)
+            self.busy_threads.pop(key, None)
         except BaseException as error:
             must_finish(self._undo_accept, task, is_new, error)
             raise
@@ -68,10 +69,11 @@ class Tracker(RunState):
             self._discard(task)
 
     def _discard(self, task: Task) -> None:
-        self._unstarted.pop(id(task), None)
-        self._open.pop(id(task), None)
-        self.busy_threads.pop(id(task), None)
-        if self.is_drained():
+        key = id(task)
+        self._unstarted.pop(key, None)
+        self._open.pop(key, None)
+        self.busy_threads.pop(key, None)
+        if self.closed and self.is_drained():
             wake_all(self.wait_list)
 
     def has_queued(self, task: Task) -> bool:

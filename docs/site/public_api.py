@@ -6,8 +6,10 @@ import griffe
 class PublicView(griffe.Extension):
     def on_function_instance(self, *, func, **_):
         for parameter in func.parameters:
-            if str(parameter.annotation) in ("P.args", "P.kwargs"):
-                parameter.annotation = str(parameter.annotation)  # Or it is shown without "P.".
+            # Only the last part of a dotted name is shown, so the stdlib's would pass for ours.
+            written = str(parameter.annotation)
+            if written in ("P.args", "P.kwargs") or "concurrent.futures." in written:
+                parameter.annotation = written
 
     def on_package(self, *, pkg, **_):
         names = [*map(str, pkg.exports), "compat.ThreadPoolExecutor"]

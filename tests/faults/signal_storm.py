@@ -174,6 +174,29 @@ def hold_a_block(trial):
         pass
 
 
+async def numbers():
+    for number in range(9):
+        yield number
+
+
+def read_a_stream(trial):
+    source = numbers() if isinstance(trial.executor, ft.LoopExecutor) else range(9)
+    with trial.executor.iterate(source, buffersize=2) as stream:
+        list(itertools.islice(stream, 5))
+
+
+def hold_a_group(trial):
+    with trial.executor.task_group() as group:
+        trial.tasks += group.submit(int), group.submit(int)
+
+
+def resize_and_look_inside(trial):
+    trial.submitted()
+    if isinstance(pool := trial.executor, ft.ThreadPoolExecutor):
+        pool.resize(random.randint(1, 3))
+        pool.running_tasks()
+
+
 def guarded():
     with ft.on_interrupt(int):
         ft.check_interrupted()
@@ -203,6 +226,9 @@ CALLS = {
     "as_completed": lambda t: list(ft.as_completed([t.submitted(), t.submitted()])),
     "map": lambda t: list(t.executor.map(abs, range(3))),
     "map, closed early": close_a_map,
+    "iterate": read_a_stream,
+    "task_group": hold_a_group,
+    "resize, running_tasks": resize_and_look_inside,
     "invoke_all": lambda t: t.executor.invoke_all([int] * 3),
     "invoke_any": lambda t: t.executor.invoke_any([int] * 3),
     "await_termination": lambda t: t.executor.await_termination(1e-5),

@@ -18,7 +18,7 @@ class CancellationError(concurrent.futures.CancelledError):
 
 
 class WaitTimeoutError(TimeoutError):
-    """The wait ran out of time."""
+    """The wait ran out of time. That alone does not stop the task that it was for."""
 
 
 class RejectedExecutionError(RuntimeError):

@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 
+from ._errors import Interrupted, RejectedExecutionError
 from ._signals import on_main_thread
 
 logger = logging.getLogger("futuretask")
@@ -23,3 +25,10 @@ def call_logged(role: str, callback: Callable[..., object], *args: object) -> No
         logger.exception("%s %r raised", role, callback)
         if is_ctrl_c(error):
             raise
+
+
+def log_unread(message: str, error: BaseException | None) -> None:
+    """Log an exception that no caller will get, unless it only tells that work has been stopped."""
+    stops = CancelledError, Interrupted, RejectedExecutionError
+    if error is not None and not isinstance(error, stops):
+        logger.error(message, exc_info=error)

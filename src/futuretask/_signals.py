@@ -20,7 +20,7 @@ from collections.abc import Callable
 from contextvars import copy_context
 from typing import TypeVar, TypeVarTuple
 
-from ._stdlib import is_held_here
+from ._stdlib import forget_this_thread, is_held_here
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -94,6 +94,7 @@ def off_main_thread(change: Callable[[], T]) -> T:
             values.append(change())
         except BaseException as error:
             errors.append(error)
+        forget_this_thread()  # A patched `Thread.start` may have asked who we are.
         running.release()
 
     running.acquire()

@@ -22,6 +22,11 @@ def is_held_here(lock: threading.RLock) -> bool:
     return lock._is_owned()  # type: ignore[attr-defined, no-any-return]
 
 
+def forget_this_thread() -> None:
+    """Keep a thread that `threading` did not start from staying in `threading.enumerate()`."""
+    threading._active.pop(threading.get_ident(), None)  # type: ignore[attr-defined]
+
+
 def tolerate_late_failure(future: concurrent.futures.Future[Any]) -> None:
     """Let a process pool fail `future` after we have cancelled it.
 

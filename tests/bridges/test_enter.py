@@ -296,23 +296,44 @@ def test_a_dropped_entry_stays_entered_until_the_shutdown(executor):
     executor.enter(resource).__enter__()
     assert executor.submit(resource.leaving.is_set).result(GUARD) is False
     executor.shutdown()
-    assert resource.errors == [None]
+    assert [type(error) for error in resource.errors] == [Interrupted]
 
 
 @pytest.mark.parametrize("backend", ["asyncio", "trio"])
-def test_an_entry_that_is_never_left_does_not_hang_the_exit(backend):
+def test_the_exit_neither_waits_for_an_open_block_nor_lets_it_pass_for_a_success(backend):
     script = f"""
         import contextlib
 
         @contextlib.asynccontextmanager
         async def manager():
-            yield
-            print("left")
+            try:
+                yield
+                print("committed")
+            except Interrupted:
+                print("rolled back")
 
         entry = LoopExecutor.in_thread({backend!r}).enter(manager())
         entry.__enter__()
     """
-    assert output_of(script) == ["left"]
+    assert output_of(script) == ["rolled back"]
+
+
+@pytest.mark.parametrize("block", ["enter(contextlib.nullcontext())", "iterate(endless())"])
+def test_a_block_that_a_late_finalizer_leaves_does_not_wait_for_a_daemon(block):
+    script = f"""
+        import contextlib
+
+        # In a module of its own, since the loop's thread keeps that from being cleared.
+        exec("async def endless():\\n while True: yield", {{}}, globals())
+
+        def facade():
+            with LoopExecutor.in_thread(daemon=True).{block} as value:
+                yield None if value is None else next(value)
+
+        half_read = facade()
+        print(next(half_read))
+    """
+    assert output_of(script) == ["None"]
 
 
 # Misuse

@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 
 import anyio
 import anyio.lowlevel
+import anyio.to_thread
 import pytest
 from support import GUARD, LOOPS, output_of
 
@@ -583,3 +584,37 @@ def test_a_child_that_is_forked_inside_the_block_is_told_too():
         asyncio.run(main())
     """
     assert output_of(source) == ["True", "parent"]
+
+
+async def test_a_scope_around_the_block_reaches_a_coroutine_that_a_shielded_thread_waits_for(loop):
+    async def cancel_the_scope_and_wait():
+        scope.cancel()
+        await anyio.sleep_forever()
+
+    def shielded_by_anyio():
+        stopped.append(executor.submit(cancel_the_scope_and_wait).join(GUARD))
+
+    stopped = []
+    with anyio.CancelScope() as scope:
+        async with LoopExecutor() as executor:
+            await anyio.to_thread.run_sync(shielded_by_anyio)
+    assert stopped == [True]
+
+
+@pytest.mark.parametrize("backend", LOOPS)
+def test_a_generator_that_is_dropped_inside_the_calls_own_group_is_closed_at_once(backend):
+    async def rows(closed):
+        try:
+            yield "value"
+        finally:
+            closed.set()
+
+    async def call():
+        closed = anyio.Event()
+        async with anyio.create_task_group():
+            row = await anext(rows(closed))
+            await closed.wait()
+        return row
+
+    with running(backend, "anyio") as executor:
+        assert executor.submit(call).result(GUARD) == "value"

@@ -5,7 +5,7 @@ from contextvars import ContextVar
 import anyio
 import pytest
 import trio
-from support import GUARD, LOOPS, Gate, current_loop, eventually_async, fail, in_thread
+from support import GUARD, LOOPS, Gate, current_loop, eventually_async, fail, in_thread, output_of
 from support_blocks import THREADED, ends_by_itself, once_all_is_blocked, stopped_afterwards
 
 from futuretask import (
@@ -256,3 +256,26 @@ def test_a_coroutine_of_a_loop_executor_is_a_submitter_too(pool):
 def test_what_cannot_be_called_is_refused():
     with pytest.raises(TypeError, match="not callable"):
         run_on_loop(5)
+
+
+def test_a_loop_that_has_stopped_during_the_call_does_not_hang_the_exit():
+    script = """
+        import asyncio, logging
+
+        logging.disable()  # asyncio complains of the task that it has left unfinished.
+        loop = asyncio.new_event_loop()
+
+        async def stop_the_loop():
+            loop.stop()
+            await asyncio.sleep(3600)
+
+        def body():
+            try:
+                run_on_loop(stop_the_loop)
+            except RuntimeError as error:
+                print("not running" in str(error))
+
+        loop.call_soon(default_executor().submit, body)
+        loop.run_forever()
+    """
+    assert output_of(script) == ["True"]

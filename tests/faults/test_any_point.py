@@ -257,3 +257,13 @@ def test_after_ctrl_c_in_the_cancel_of_a_queued_task_the_pool_ends():
                 point.cut(queued.cancel, ctrl_c)
             gate.open()
         assert queued.join(0)
+
+
+@pytest.mark.parametrize("action", ["submit", "shutdown"])
+def test_a_handler_can_use_the_pool_in_the_middle_of_stats(action):
+    for point in every_point():
+        with must_end(with_an_idle_worker()) as pool:
+            barrier = threading.Barrier(2, timeout=GUARD)
+            grow = partial(pool.invoke_all, [barrier.wait] * 2)
+            stats = point.cut(pool.stats, grow if action == "submit" else pool.shutdown)
+            assert stats.completed >= 1

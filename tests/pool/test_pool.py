@@ -2,11 +2,13 @@ import asyncio
 import concurrent.futures
 import dataclasses
 import gc
+import logging
 import math
 import os
 import re
 import threading
 from concurrent.futures.thread import BrokenThreadPool
+from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import timedelta
 
@@ -15,6 +17,7 @@ import pytest
 from support import GUARD, Gate, eventually, fail, output_of, wait_all_threads_blocked
 
 from futuretask import (
+    DeadlockError,
     FutureTask,
     PoolStats,
     ThreadPoolExecutor,
@@ -203,3 +206,48 @@ def test_the_pool_can_be_a_loops_default_executor(module):
 def test_a_bad_option_is_refused_by_name(options, error, message):
     with pytest.raises(error, match=message):
         ThreadPoolExecutor(**options)
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
+def test_a_worker_that_a_broken_log_filter_kills_gives_up_its_place_and_its_lifespan(make_pool):
+    left, gate = threading.Event(), Gate()
+
+    @contextmanager
+    def lifespan():
+        yield
+        left.set()
+
+    def broken_filter(record):
+        raise AttributeError
+
+    pool = make_pool(1, queue_capacity=0, worker_lifespan=lifespan)
+    gate.running_on(pool).add_done_callback(lambda _: fail(KeyError()))
+    logging.getLogger("futuretask").addFilter(broken_filter)
+    try:
+        gate.open()
+        assert left.wait(GUARD)
+    finally:
+        logging.getLogger("futuretask").removeFilter(broken_filter)
+    assert pool.submit(int).result(GUARD) == 0
+
+
+def test_a_patched_thread_start_leaves_no_thread_that_cannot_be_joined(make_pool, monkeypatch):
+    def start(thread, original=threading.Thread.start):
+        thread.parent = threading.current_thread()
+        original(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", start)
+    before = set(threading.enumerate())
+    with make_pool(1) as pool:
+        pool.submit(int)
+    assert set(threading.enumerate()) <= before
+
+
+def test_a_finalizer_on_the_thread_that_starts_a_worker_cannot_wait_for_the_end(pool, monkeypatch):
+    def start(thread, original=threading.Thread.start):
+        with pytest.raises(DeadlockError, match="finalizer"):
+            pool.shutdown()
+        original(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", start)
+    assert pool.submit(int).result(GUARD) == 0

@@ -13,7 +13,14 @@ from support import (
     wait_all_threads_blocked,
 )
 
-from futuretask import DeadlockError, RejectedExecutionError, State, ThreadPoolExecutor, sleep
+from futuretask import (
+    DeadlockError,
+    FutureTask,
+    RejectedExecutionError,
+    State,
+    ThreadPoolExecutor,
+    sleep,
+)
 
 
 @pytest.fixture
@@ -186,3 +193,32 @@ def test_a_worker_that_could_never_get_a_place_is_told_even_behind_others(make_p
     gate.open()
     assert isinstance(nested.exception(GUARD), DeadlockError)
     assert [producer.get(GUARD).get(GUARD) for producer in producers] == [0, 0]
+
+
+@pytest.mark.asyncio
+async def test_a_wait_for_room_is_refused_once_a_reserved_place_has_become_a_task():
+    class SlowToSubmit(ThreadPoolExecutor):
+        def submit(self, fn):
+            if fn is str:
+                gate.open()
+                wait_all_threads_blocked(worker)
+            return super().submit(fn)
+
+    gate = Gate()
+    async with SlowToSubmit(1, queue_capacity=1, on_full="block") as pool:
+        worker = pool.submit(lambda: gate() and pool.submit(int))
+        await pool.submit_async(str)
+        with pytest.raises(DeadlockError):
+            worker.result(GUARD)
+
+
+def test_tasks_are_never_compared(make_pool):
+    class Ranked(FutureTask):
+        __hash__ = FutureTask.__hash__
+
+        def __eq__(self, other):
+            raise AssertionError("compared")
+
+    pool = make_pool(1, queue_capacity=0, on_full="block")
+    with pytest.raises(DeadlockError):
+        pool.submit(pool.execute, Ranked(int)).result(GUARD)

@@ -109,7 +109,7 @@ FAULTS = [
         "get_async does not look again",
         "test_a_waiter_is_woken_by_the_end",
         FUTURE_TASK,
-        {"= mailbox.post\nif self._outcome is None:": "= mailbox.post\nif True:"},
+        {"own loop.\nif self._outcome is None:": "own loop.\nif True:"},
     ),
     Fault(
         "block does not look again at its goal",
@@ -199,8 +199,8 @@ FAULTS = [
         "test_an_interrupt_never_reaches_the_next_task",
         CORE,
         {
-            "self._get_flag().send()": "thread = self._runner\n"
-            '(getattr(thread, "task", None) or self)._get_flag().send()'
+            "self._get_flag().send()\nself._atomics": "thread = self._runner\n"
+            '(getattr(thread, "task", None) or self)._get_flag().send()\nself._atomics'
         },
     ),
     Fault(
@@ -253,13 +253,13 @@ FAULTS = [
         "a submit does not look again for a close",
         "test_a_submit_is_rejected_or_runs_before_shutdown_returns",
         POOL,
-        {"late = self.closed or ": "late = "},
+        {"if self.closed or task._runner": "if task._runner"},
     ),
     Fault(
         "a late submit is rejected although a worker has its task",
         "test_a_submit_is_rejected_or_runs_before_shutdown_returns",
         POOL,
-        {"if late and self.withdraw(task) and": "if late and [self.withdraw(task)] and"},
+        {"if self.withdraw(task) and": "if [self.withdraw(task)] and"},
     ),
     Fault(
         "a worker that goes idle does not look again for a close",
@@ -292,13 +292,25 @@ FAULTS = [
         "a worker does not look for a shutdown_now that has missed its task",
         "test_a_submit_is_rejected_or_interrupted_or_returned_by_shutdown_now",
         POOL,
-        {"if self._interrupting and": "if False and"},
+        {"if self._interrupt_request is not None": "if False"},
+    ),
+    Fault(
+        "a worker and shutdown_now both interrupt a task",
+        "test_shutdown_now_interrupts_a_task_that_a_worker_is_taking_only_once",
+        CORE,
+        {"if self._atomics.setdefault(request, mine) is mine:": "if mine:"},
+    ),
+    Fault(
+        "workers go on taking tasks while the queue is being emptied",
+        "test_no_task_starts_once_the_queue_is_being_emptied",
+        STATE,
+        {"self._stopping = True": "pass"},
     ),
     Fault(
         "shutdown_now interrupts only the bodies that have started",
         "test_a_submit_is_rejected_or_interrupted_or_returned_by_shutdown_now",
         STATE,
-        {"running.task._get_flag().send()": "running.task.interrupt()"},
+        {"running.task._interrupt_once(request)": "running.task.interrupt()"},
     ),
     Fault(
         "a submit does not look again for a cancel",
@@ -326,7 +338,7 @@ FAULTS = [
         {
             "return len(self.serving) > count and": "spare = len(self.serving) > count\n"
             "return spare and",
-            "locked(self.lock, retire)": "retire()",
+            "locked(self._lock, retire)": "retire()",
         },
     ),
     Fault(
@@ -348,7 +360,7 @@ FAULTS = [
         "a worker is counted in without the lock",
         "test_two_submits_start_no_more_than_max_workers",
         WORKERS,
-        {"locked(self.lock, self._add, worker)": "self._add(worker)"},
+        {"locked(self._lock, self._add, worker)": "self._add(worker)"},
     ),
     Fault(
         "a resize looks for queued tasks before it sets the size",
@@ -445,8 +457,8 @@ FAULTS = [
         "test_a_submitter_is_woken_when_a_queued_task_is_cancelled",
         STATE,
         {
-            "found = self.queue.remove(task)": "found = self.queue.remove(task)\nself._announce()",
-            "self._announce()\nreturn found": "return found",
+            "self.queue.remove(task)": "self.queue.remove(task)\nself._wake_waiters()",
+            "self._wake_waiters()\nreturn found": "return found",
         },
     ),
     Fault(
@@ -454,8 +466,8 @@ FAULTS = [
         "test_a_submitter_is_woken_by_a_shutdown",
         STATE,
         {
-            "self.closed = True\nself.workers.unpark_all()\nself._announce()": "self._announce()\n"
-            "self.closed = True\nself.workers.unpark_all()"
+            "self.closed = True": "self._wake_waiters()\nself.closed = True",
+            "unpark_all()\nself._wake_waiters()": "unpark_all()",
         },
     ),
     Fault(
@@ -596,7 +608,10 @@ FAULTS = [
         "a close counts on the buffer staying empty",
         "test_a_close_that_races_a_put_frees_the_worker_and_ends_the_items",
         STREAM,
-        {"self._channel.set_reading_thread(None)": "pass"},
+        {
+            "self._closed = True\nself._set_reader(None)": "self._closed = True",
+            "this_thread() and not self._closed": "this_thread()",
+        },
     ),
     Fault(
         "the block waits only until the producer is cancelled",

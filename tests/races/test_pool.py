@@ -123,6 +123,32 @@ def test_a_submit_is_rejected_or_interrupted_or_returned_by_shutdown_now(explore
     assert endings == {None, State.NORMAL, State.CANCELLED}
 
 
+def test_shutdown_now_interrupts_a_task_that_a_worker_is_taking_only_once(explore):
+    def setup():
+        s = BusyPool()
+        s.task = s.pool.submit(s.body)
+        return s
+
+    def check(s):
+        return 0 if s.task._flag is None else len(s.task._flag.sent)
+
+    assert explore(setup, [lambda s: s.pool.shutdown_now()], check, 2, within=["pool"]) == {0, 1}
+
+
+def test_no_task_starts_once_the_queue_is_being_emptied(explore):
+    def setup():
+        s = BusyPool()
+        s.tasks = [s.pool.submit(s.body) for _ in range(3)]
+        return s
+
+    def check(s):
+        cancelled = [task.cancelled() for task in s.tasks]
+        assert cancelled == sorted(cancelled), "a task ran although an earlier one was taken back"
+        return cancelled.count(False)
+
+    assert explore(setup, [lambda s: s.pool.shutdown_now()], check) == {0, 1, 2, 3}
+
+
 # Cancel
 
 

@@ -1,5 +1,6 @@
 """The reader of a stream against its producer: a close against a put, a take against a pause."""
 
+from contextlib import suppress
 from functools import partial
 from itertools import count
 
@@ -81,7 +82,9 @@ def test_a_close_from_another_thread_ends_the_reader_for_good(explore):
         s.stream.close()
 
     def read_twice(s):
-        read(s)
+        s.items = []
+        with suppress(CancellationError):  # The close has come while it was waiting.
+            s.items.extend(s.stream)
         assert list(s.stream) == []
 
     def check(s):

@@ -20,6 +20,7 @@ from futuretask import (
     ExecutionError,
     RejectedExecutionError,
     State,
+    ThreadPoolExecutor,
     WaitTimeoutError,
 )
 
@@ -145,3 +146,16 @@ async def test_a_cancelled_batch_cancels_what_it_started(loop, make_pool, invoke
         group.cancel_scope.cancel()
     pool.shutdown(wait=False)
     assert await pool.await_termination(GUARD / 2) and pool.stats().completed == 1
+
+
+def test_invoke_any_starts_no_more_in_the_place_that_its_winner_has_freed():
+    class Counting(ThreadPoolExecutor):
+        def execute(self, command):
+            started.append(command)
+            super().execute(command)
+
+    gate, started = Gate(), []
+    in_thread(lambda: (gate.started.wait(GUARD), wait_all_threads_blocked(), gate.open()))
+    with Counting(1, queue_capacity=0) as pool:
+        assert pool.invoke_any([gate, int]) == "opened"
+    assert len(started) == 1

@@ -464,7 +464,7 @@ def test_interrupting_a_reader_on_a_thread_frees_the_producers_worker(pool):
 
 
 @pytest.mark.parametrize("waits_for", ["an item", "a worker", "room"])
-def test_closing_gives_a_waiting_reader_the_end(make_pool, waits_for):
+def test_closing_tells_a_waiting_reader_that_its_items_are_not_whole(make_pool, waits_for):
     pool = make_pool(1, queue_capacity=0 if waits_for == "room" else None)
     if waits_for != "an item":
         Gate().running_on(pool)
@@ -472,7 +472,8 @@ def test_closing_gives_a_waiting_reader_the_end(make_pool, waits_for):
     reader = in_thread(list, stream)
     wait_all_threads_blocked(reader)
     stream.close()
-    assert reader.result(GUARD) == []
+    with pytest.raises(CancellationError, match="closed while"):
+        reader.result(GUARD)
 
 
 def test_a_source_that_swallows_the_interrupt_is_stopped_at_its_next_item(pool):
@@ -797,3 +798,11 @@ def test_a_stream_cannot_cross_processes():
     service = ExecutorAdapter(concurrent.futures.ProcessPoolExecutor(1))
     with service, pytest.raises(TypeError, match="process"):
         service.iterate(range(3))
+
+
+def test_closing_interrupts_a_producer_that_was_cancelled_without_an_interrupt(pool):
+    source = Endless()
+    with pool.iterate(source) as stream:
+        next(stream)
+        pool.running_tasks()[0].task.cancel(False)
+    assert source.was_closed_where_it_ran()

@@ -3,15 +3,27 @@
 import itertools
 import threading
 import weakref
+from functools import partial
 
 import anyio
 import pytest
-from support import GUARD, LOOPS, Gate, Thing, all_of, next_of, wait_all_threads_blocked
+from support import (
+    GUARD,
+    LOOPS,
+    Gate,
+    Thing,
+    all_of,
+    fail,
+    in_thread,
+    next_of,
+    wait_all_threads_blocked,
+)
 from support_blocks import Lingering, Within, ends_by_itself
 
 from futuretask import (
     CancellationError,
     DeadlockError,
+    DirectExecutor,
     LoopExecutor,
     WaitTimeoutError,
     as_completed,
@@ -209,3 +221,43 @@ def test_an_input_that_is_only_async_is_refused_with_the_remedy(pool):
 
     with pytest.raises(TypeError, match=r"LoopExecutor\.iterate"):
         pool.map(abs, asynchronous())
+
+
+@pytest.mark.parametrize("through_a_map", [False, True])
+def test_an_input_that_was_closed_early_does_not_pass_for_a_whole_one(pool, through_a_map):
+    rows = pool.iterate(range(1000))
+    with pool.map(abs, rows, buffersize=2) if through_a_map else rows as source:
+        results = pool.map(str, source, buffersize=2)
+    with pytest.raises(CancellationError, match="closed before its end"):
+        list(results)
+
+
+def test_an_input_that_was_read_to_its_end_is_empty(pool):
+    with pool.iterate(range(3)) as rows:
+        assert list(rows) == [0, 1, 2]
+    assert list(pool.map(str, rows)) == []
+
+
+def test_a_failure_of_the_input_that_was_never_reached_is_logged(pool, log):
+    error = OSError()
+    rows = pool.iterate(first_then(partial(fail, error)))
+    with pool.map(str, rows) as results:
+        wait_all_threads_blocked()
+        assert next(results) == "1"
+    assert log() == [error]
+
+
+def test_a_map_over_a_direct_stream_holds_no_result_back():
+    pulled = []
+    with DirectExecutor() as direct:
+        rows = direct.iterate(pulled.append(number) or number for number in range(9))
+        with direct.map(str, rows) as results:
+            assert (next(results), pulled) == ("0", [0])
+
+
+def test_a_thread_that_only_makes_a_map_is_not_taken_for_its_reader(make_pool):
+    database, workers = make_pool(1), make_pool(2)
+    results = workers.map(str, database.iterate(range(1000)), buffersize=2)
+    reader = in_thread(lambda: wait_all_threads_blocked() or len(list(results)))
+    assert database.submit(str, "next").result() == "next"
+    assert reader.result(GUARD) == 1000

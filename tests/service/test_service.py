@@ -279,3 +279,13 @@ async def test_a_subclasses_own_shutdown_is_called_however_the_block_ends(loop):
     async with Own():
         pass
     assert calls == [False, False]
+
+
+def test_a_task_that_is_handed_back_during_its_execute_is_not_also_rejected():
+    class StoppedMeanwhile(ExecutorService):
+        def execute(self, command):
+            self.handed_back = in_thread(lambda: self.shutdown_now(cancel_queued=False)).result()
+            raise RejectedExecutionError("closed")
+
+    service = StoppedMeanwhile()
+    assert [service.submit(int)] == service.handed_back

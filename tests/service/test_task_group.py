@@ -735,3 +735,36 @@ def test_bad_arguments_are_refused_at_the_call(pool):
             group.submit(5)
         with pytest.raises(TypeError, match="LoopExecutor"):
             group.submit(anyio.sleep, 0)
+
+
+async def test_a_failure_that_the_block_raised_is_logged_if_a_cancel_takes_its_place(
+    loop, pool, log
+):
+    error, sibling = OSError(), Lingering()
+
+    async def cancel_while_the_group_waits():
+        await eventually_async(sibling.interrupted.is_set)
+        await anyio.wait_all_tasks_blocked()
+        scope.cancel()
+        await anyio.wait_all_tasks_blocked()
+        sibling.released.set()
+
+    async with anyio.create_task_group() as others:
+        others.start_soon(cancel_while_the_group_waits)
+        with anyio.CancelScope() as scope:
+            async with pool.task_group() as group:
+                sibling.running_on(group)
+                failing = group.submit(fail, error)
+                assert failing.join_sync(GUARD)
+                failing.result()
+    assert scope.cancelled_caught and log() == [error]
+
+
+@pytest.mark.asyncio
+async def test_the_cancel_of_a_wrapped_sibling_does_not_hide_the_failure(pool):
+    error = OSError()
+    with raises_group(error):
+        async with pool.task_group() as group:
+            sibling = asyncio.wrap_future(group.submit(Gate()))
+            group.submit(fail, error)
+            await sibling

@@ -1,5 +1,6 @@
 import asyncio
 import concurrent.futures
+import gc
 import threading
 from concurrent.futures import FIRST_COMPLETED, FIRST_EXCEPTION, InvalidStateError
 
@@ -177,3 +178,19 @@ async def test_other_callbacks_run_on_the_thread_that_ends_the_task(pool):
     pool.execute(task)
     pool.shutdown()
     assert threads == [await task]
+
+
+def test_wait_works_in_the_finalizer_of_a_cycle_that_holds_the_task():
+    done = []
+
+    class Job:
+        def __del__(self):
+            done.append(len(concurrent.futures.wait([self.task]).done))
+
+    job = Job()
+    job.cycle, job.task = job, FutureTask(int)
+    concurrent.futures.wait([job.task], timeout=0)
+    job.task.run()
+    del job
+    gc.collect()
+    assert done == [1]

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from .._service.mapping import Arguments, close_all_and_wait
+from .._log import log_unread
+from .._service.mapping import UNREAD_INPUT_ERROR, Arguments, close_all_and_wait
 from .._service.streams import END, NOT_YET, Stream
 from .._waiting.goals import Goal
+from .._waiting.threads import ThreadState
 from .._waiting.timeouts import ALREADY, Deadline
 from .._waiting.waits import Wait
 
@@ -23,7 +25,10 @@ class Chunks(Stream[list[Any]]):
 
     async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
         if self._error is not None:
-            raise self._error
+            try:
+                raise self._error
+            finally:
+                self._error = None
         chunk: list[Any] = []
         while len(chunk) < self._size:
             try:
@@ -38,9 +43,15 @@ class Chunks(Stream[list[Any]]):
             chunk.append(tuple(row))
         return chunk
 
+    def _set_reader(self, thread: ThreadState | None) -> None:
+        for stream in self._arguments.streams:
+            stream._set_reader(thread)
+
     def close(self) -> None:
         for stream in self._arguments.streams:
             stream.close()
+        error, self._error = self._error, None
+        log_unread(UNREAD_INPUT_ERROR, error)
 
     async def _close_and_wait(self, wait: Wait, leaving: BaseException | None) -> None:
         await close_all_and_wait(self._arguments.streams, wait, leaving)
@@ -66,9 +77,14 @@ class Flattened(Stream[T]):
             self._items = iter(chunk)
         return item
 
+    def _set_reader(self, thread: ThreadState | None) -> None:
+        self._chunks._set_reader(thread)
+
     def close(self) -> None:
+        has_items = next(self._items, END) is not END
         self._items = iter(())
         self._chunks.close()
+        self._is_cut_short |= self._is_live and (has_items or self._chunks._is_cut_short)
 
     async def _close_and_wait(self, wait: Wait, leaving: BaseException | None) -> None:
         self.close()

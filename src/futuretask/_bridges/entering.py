@@ -7,12 +7,12 @@ from types import TracebackType
 from typing import Generic, TypeVar
 
 from .._callables import Wrapper
-from .._errors import CancellationError, DeadlockError
+from .._errors import CancellationError, DeadlockError, Interrupted
 from .._service import process
 from .._service.failures import origins
 from .._service.run_state import Task
 from .._service.tracker import Tracker
-from .._signals import must_finish
+from .._signals import must_finish, protect
 from .._waiting.goals import Goal, WaitList, wake_all
 from .._waiting.loops import cancellation_errors, current_loop
 from .._waiting.threads import this_thread
@@ -43,26 +43,27 @@ class _Holder(Generic[T]):
                 wake_all(self.wait_list)
                 wait_lists = self.wait_list, self._run_state.wait_list
                 await suspend(Goal(wait_lists, self._is_over), None)
-                if self.ending and (thrown := self.ending[0]) is not None:
+                # A block that has not ended must not look like a success, which might commit.
+                thrown = self.ending[0] if self.ending else Interrupted("the executor has ended")
+                if thrown is not None:
                     raise thrown
         except BaseException as error:
             # A request to stop must reach the block's caller as itself, not in a task group's wrap.
             is_wrapped = asks_to_stop(thrown) and all(each is thrown for each in origins(error))
-            if error is thrown or is_wrapped:
-                return False
-            raise
+            if error is not thrown and not is_wrapped:
+                raise
+            suppressed = False
+        else:
+            # A cancel scope in the manager may have taken the block's cancellation for its own.
+            suppressed = thrown is not None and not isinstance(thrown, cancellation_errors())
         finally:
             self._run_state.busy_threads.pop(self, None)
-        # A cancel scope in the manager may have taken the block's cancellation for its own.
-        return thrown is not None and not isinstance(thrown, cancellation_errors())
-
-    def end(self, error: BaseException | None) -> None:
-        """Have the manager left, with the exception of the block."""
-        self.ending.append(error)
-        wake_all(self.wait_list)
+        if not self.ending or thrown is not self.ending[0]:
+            raise Interrupted("the block had not ended")
+        return suppressed
 
     def _is_over(self) -> bool:
-        forgotten = self._run_state.closed and (self.is_dropped or process.is_exiting())
+        forgotten = self._run_state.closed and (self.is_dropped or process.exiting.is_set())
         return bool(self.ending) or forgotten
 
 
@@ -100,7 +101,7 @@ class Entry(Generic[T]):
         exc_val: BaseException | None,
         exc_tb: TracebackType | None,
     ) -> bool:
-        return drive(self._exit(blocking, exc_val))
+        return protect(lambda: drive(self._exit(blocking, exc_val)), lambda: self._end(exc_val))
 
     async def __aenter__(self) -> T:
         return await self._enter(suspend)
@@ -136,23 +137,28 @@ class Entry(Generic[T]):
             raise
 
     async def _exit(self, wait: Wait, error: BaseException | None) -> bool:
-        holder, task = self._holder, self._task
-        assert holder is not None
+        task = self._task
 
         async def finish() -> None:
-            holder.end(error)
+            self._end(error)
             await wait(task._until_stopped(), None)
 
         try:
             await wait_even_if_cancelled(wait, finish, error)
         finally:
-            holder.end(error)  # A coroutine that is being closed could not even begin to wait.
-            self._run_state.busy_threads.pop(holder, None)
+            self._end(error)  # A coroutine that is being closed could not even begin to wait.
         if task.cancelled() and error is None:
             raise CancellationError(
                 "the executor was stopped during the block, and left the context manager early"
             )
         return task.done() and not task.cancelled() and bool(task.result())
+
+    def _end(self, error: BaseException | None) -> None:
+        """Have the manager left, with the exception of the block."""
+        assert self._holder is not None
+        self._holder.ending.append(error)
+        wake_all(self._holder.wait_list)
+        self._run_state.busy_threads.pop(self._holder, None)
 
     def __del__(self) -> None:
         if (holder := self._holder) is not None:

@@ -51,8 +51,8 @@ class LoopRunner(RemoteRunner):
         self.loop = loop
         self.mailbox = Mailbox(loop)
         self.is_trio = is_trio(loop)
-        #: Set once the loop's own tasks are being cancelled, as at the end of `asyncio.run`.
-        self.is_swept = False
+        #: A task that is cancelled only when all are, as at the end of `asyncio.run`.
+        self.bystander: asyncio.Task[Any] | None = None
         #: On trio, starts a task: `nursery.start_soon`. The default makes a system task.
         self.start_soon: Callable[..., object] | None = None
         self._native = native
@@ -162,7 +162,8 @@ class _NativeScope:
         if self._host is not None and self._delivered < len(self._flag.sent):
             self._delivered += 1
             # If the loop has cancelled it already, once more would cut its clean-up short.
-            if not (self._runner.is_swept and self._host.cancelling()):
+            bystander = self._runner.bystander
+            if not (self._host.cancelling() and bystander and bystander.cancelling()):
                 self._host.cancel()
 
     def __enter__(self) -> None:

@@ -1,5 +1,6 @@
 """Runs coroutines on an event loop, for any thread."""
 
+import asyncio
 import inspect
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
 from contextlib import AbstractAsyncContextManager
@@ -13,7 +14,7 @@ from .._errors import RejectedExecutionError
 from .._log import is_ctrl_c
 from .._pool.options import true_or_false
 from .._service.iteration import Channel
-from .._service.run_state import Task
+from .._service.run_state import Task, cancel_and_interrupt
 from .._service.service import not_iterable
 from .._service.streams import Stream
 from .._service.tracker import Tracker
@@ -47,9 +48,12 @@ class LoopExecutor(AwaitingService):
     _execute_tracks_tasks = True
     _native = False
     _runner: LoopRunner | None = None
+    _nursery: Any = None
 
     def __init__(self, *, cancellation: Literal["anyio", "native"] = "anyio") -> None:
         self._native = _is_native(cancellation)
+        if self._native:
+            self._run_state = _NativeTracker()
 
     @classmethod
     def in_thread(
@@ -76,7 +80,8 @@ class LoopExecutor(AwaitingService):
         native, daemon = _is_native(cancellation), true_or_false("daemon", daemon)
         executor = cls()
         executor._native = executor._native or native
-        run_state = executor._run_state = Tracker(at_exit="ignore" if daemon else "finish")
+        kind = _NativeTracker if executor._native else Tracker
+        run_state = executor._run_state = kind(at_exit="ignore" if daemon else "finish")
         ready: FutureTask[None] = FutureTask(lambda: None)
 
         async def serve() -> None:
@@ -137,6 +142,12 @@ class LoopExecutor(AwaitingService):
             if self._run_state.clean_up is None:
                 await self._wait_for_end(exc_val)
 
+    def _stop_on_the_way_out(self) -> None:
+        if self._native:
+            self._run_state.stop_on_the_way_out()
+        else:
+            super()._stop_on_the_way_out()
+
     async def _open(self) -> None:
         """Take the current loop, and start the supervisor: the task that notices its end."""
         if self._runner is not None:
@@ -145,15 +156,22 @@ class LoopExecutor(AwaitingService):
         loop = run_state.loop = current_loop()
         runner = LoopRunner(loop, native=self._native, take=run_state.take)
         self._supervised: FutureTask[None] = FutureTask(lambda: None)
-        end = partial(_end_supervision, run_state, runner, self._supervised)
+        end = partial(_end_supervision, run_state, self._supervised)
         if runner.is_trio:
             self._nursery = modules["trio"].open_nursery()
             runner.start_soon = (await self._nursery.__aenter__()).start_soon
             runner.start_soon(_supervise, run_state, end, name="LoopExecutor")
         else:
             self._close_watch = CloseWatch(loop, partial(_abandon, run_state, runner))
-            self._supervisor = loop.create_task(_supervise(run_state, int), name="LoopExecutor")
-            self._supervisor.add_done_callback(lambda _: end())  # Also if it never gets to start.
+            supervisor = loop.create_task(_supervise(run_state, int), name="LoopExecutor")
+            supervisor.add_done_callback(lambda _: end())  # Also if it never gets to start.
+            runner.bystander = supervisor
+            if not self._native and run_state.clean_up is None:
+                import anyio
+
+                # Only through a task group can the cancel scopes around the block reach us.
+                self._nursery = await anyio.create_task_group().__aenter__()
+                self._nursery.start_soon(_pass_cancel_on, run_state, supervisor)
         self._runner = runner
 
     async def _wait_for_end(self, leaving: BaseException | None) -> None:
@@ -164,11 +182,13 @@ class LoopExecutor(AwaitingService):
             await self._supervised.join_async()
 
         try:
-            if self._runner.is_trio:
-                # The nursery is not told of the block's error, which it would wrap in a group.
-                await self._nursery.__aexit__(None, None, None)
-            else:
-                await wait_even_if_cancelled(suspend, finish, leaving)
+            try:
+                if not self._runner.is_trio:
+                    await wait_even_if_cancelled(suspend, finish, leaving)
+            finally:
+                if self._nursery is not None:
+                    # It is not told of the block's error, which it would wrap in a group.
+                    await self._nursery.__aexit__(None, None, None)
         except BaseExceptionGroup as group:
             if is_ctrl_c(group):  # It has struck in one of the coroutines.
                 raise KeyboardInterrupt from group
@@ -255,6 +275,25 @@ class LoopExecutor(AwaitingService):
         return Entry(async_context_manager, self._new_task, self._start, self._run_state)
 
 
+class _NativeTracker(Tracker):
+    """A second `Task.cancel()` cuts a clean-up short, so one request to stop must not give two."""
+
+    _has_interrupted = False
+
+    def stop(self, *, cancel: bool, interrupt: bool) -> list[Task]:
+        unstarted = super().stop(cancel=cancel, interrupt=interrupt)
+        self._has_interrupted |= interrupt
+        return unstarted
+
+    def stop_on_the_way_out(self) -> None:
+        self.close()
+        self.stop(cancel=True, interrupt=False)
+        for task in () if self._has_interrupted else self.open_tasks():
+            if not (task.done() and task._get_flag().sent):
+                task._get_flag().send()
+        self._has_interrupted = True
+
+
 def _is_native(cancellation: str) -> bool:
     if cancellation not in ("anyio", "native"):
         raise ValueError(f"cancellation must be 'anyio' or 'native', not {cancellation!r}")
@@ -268,13 +307,18 @@ async def _supervise(run_state: Tracker, end: Callable[[], object]) -> None:
         end()
 
 
-def _end_supervision(run_state: Tracker, runner: LoopRunner, supervised: Task) -> None:
+async def _pass_cancel_on(run_state: Tracker, supervisor: asyncio.Task[None]) -> None:
+    try:
+        await suspend(run_state.until_drained(), None)
+    except asyncio.CancelledError:  # If it got out, the group would cancel the block.
+        supervisor.cancel()
+
+
+def _end_supervision(run_state: Tracker, supervised: Task) -> None:
     """Cancel the tasks that are left. There are none unless the loop has cancelled us."""
-    runner.is_swept = True
     run_state.close()
     for task in run_state.open_tasks():
-        if not task.cancel(True):
-            task.interrupt()  # After cancel(False), its coroutine has run on.
+        cancel_and_interrupt(task)
     supervised.run()
 
 

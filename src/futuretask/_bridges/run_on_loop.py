@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any, ParamSpec, TypeVar, overload
 
+from .._service.process import exiting
 from .._service.run_state import Task
 from .._signals import must_finish
 from .._task.future_task import FutureTask
@@ -35,25 +36,24 @@ def run_on_loop(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     task = FutureTask(LoopCall(fn), *args, **kwargs)
     runner = LoopRunner(_origin_loop(), native=True, take=lambda task: task._runner is None)
     check_interrupted()
-    final = task._until_stopped()
-    stopped = Goal(final.wait_lists, final.reached, lambda: (runner.loop,))
+    over = _until_over(task, runner)
     watch = None if runner.is_trio else CloseWatch(runner.loop, partial(runner.abandon, task))
     try:
         _send(runner, task)
-        block(stopped, None)
+        block(over, None)
     except BaseException as error:
         must_finish(task.cancel, True)
-        drive(wait_even_if_cancelled(blocking, partial(blocking, stopped, None), error))
+        drive(wait_even_if_cancelled(blocking, partial(blocking, over, None), error))
         raise
     finally:
         if watch is not None:
             runner.mailbox.post(watch.stop)
-    if task.cancelled():
+    if task.cancelled() or not task.done():
         raise RuntimeError(f"the call was cancelled on its loop; perhaps {_ENDED}. {_REMEDY}")
     try:
         return task.result()
     finally:
-        del task, final, stopped, watch  # A failure's traceback keeps this frame.
+        del task, over, watch  # A failure's traceback keeps this frame.
 
 
 def _origin_loop() -> Any:
@@ -73,6 +73,16 @@ def _origin_loop() -> Any:
     return loop
 
 
+def _until_over(task: Task, runner: LoopRunner) -> Goal:
+    def is_over() -> bool:
+        # A loop that has only stopped may be run again, but not once the interpreter exits.
+        is_lost = exiting.is_set() and not runner.is_trio and not runner.loop.is_running()
+        return task._has_stopped() or is_lost
+
+    wait_lists = (*task._until_stopped().wait_lists, exiting.wait_list)
+    return Goal(wait_lists, is_over, lambda: (runner.loop,))
+
+
 def _send(runner: LoopRunner, task: Task) -> None:
     loop = runner.loop
     try:
@@ -80,8 +90,17 @@ def _send(runner: LoopRunner, task: Task) -> None:
             loop.run_sync_soon(runner.spawn, task)
             return
         if loop.is_running():
-            loop.call_soon_threadsafe(runner.spawn, task)
+            loop.call_soon_threadsafe(_spawn_on_asyncio, runner, task)
             return
     except RuntimeError:
         pass  # It has closed.
     raise RuntimeError(f"{_ENDED}. {_REMEDY}")
+
+
+def _spawn_on_asyncio(runner: LoopRunner, task: Task) -> None:
+    def add_bystander() -> None:
+        if not task._has_stopped():  # A call that ends in its first step needs none.
+            runner.bystander = runner.loop.create_task(task.join_async(), name="run_on_loop")
+
+    runner.spawn(task)
+    runner.loop.call_soon(add_bystander)

@@ -30,7 +30,7 @@ class PoolStats:
     queued: int
     """Tasks that must wait for a worker."""
     completed: int
-    """Bodies that have left a worker, in whatever way."""
+    """Bodies that have run on a worker and stopped, in whatever way."""
     rejected: int
     """Submits that raised `RejectedExecutionError`."""
 

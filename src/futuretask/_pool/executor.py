@@ -37,7 +37,7 @@ class ThreadPoolExecutor(ExecutorService, concurrent.futures.ThreadPoolExecutor)
         worker_lifespan: Makes a context manager, which each worker enters after `initializer`
             and leaves when it ends. Its tasks see the context variables that it sets.
         on_task_end: Called with a `TaskReport` for each accepted task, once it is final and its
-            body has left or will never start. What it raises is logged.
+            body has stopped or will never start. What it raises is logged.
     """
 
     _run_state: Pool

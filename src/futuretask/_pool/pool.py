@@ -1,7 +1,10 @@
 """The way of a task through a thread pool: `admit` queues it, and `_serve` runs it.
 
-That way takes no lock. Each side first makes its change, and then looks again at the other's:
-a submitter queues its task and then looks whether the pool has closed, and a worker goes idle and
+An executor's `submit` makes the task, and its `execute` calls `admit`. The way goes on with `run`
+in `_task/core.py`, and ends with the waits in `_task/future_task.py`.
+
+It takes no lock. Each side first makes its change, and then looks again at the other's: a
+submitter queues its task and then looks whether the pool has closed, and a worker goes idle and
 then looks whether a task has come.
 """
 
@@ -13,7 +16,7 @@ from time import monotonic
 from typing import Any
 
 from .._errors import RejectedExecutionError
-from .._service.run_state import Task, no_thread, report_broken_run, run_task
+from .._service.run_state import Task, cannot_end_here, no_thread, report_broken_run, run_task
 from .._signals import must_finish, off_main_thread, with_cleanup
 from .._task.outcome import outcome_of
 from .._waiting import deadlock
@@ -28,9 +31,11 @@ from .worker import Worker
 
 
 class Pool(PoolState):
-    """Moves tasks from their submitters to the workers, and starts workers as they are needed."""
+    """Moves tasks from their submitters to the workers, and starts workers as they are needed.
 
-    # The submitter's side
+    From `PoolState` come the `queue`, its `limit` if it is bounded, the `workers`, the
+    `_reporter` that serves `on_task_end`, and all that concerns the pool's end, such as `closed`.
+    """
 
     def admit(self, task: Task) -> None:
         """Queue `task` and see that a worker comes, or raise and leave it as it was."""
@@ -46,17 +51,67 @@ class Pool(PoolState):
                 self._overflow(task)
                 return
             # Look again: a close or a cancel may have come too early to find it in the queue.
-            late = self.closed or task._runner is not None
-            if late and self.withdraw(task) and self.closed:
-                raise self.refusal()
+            if self.closed or task._runner is not None:  # It is cancelled, or already taken.
+                if self.withdraw(task) and self.closed:
+                    raise self.refusal()
             workers = self.workers
             if workers.idle:
                 workers.unpark_one()
             if len(workers.all) < self.options.max_workers and workers.shortage() > 0:
+                # Ctrl-C must not strike inside Thread.start.
                 off_main_thread(partial(self._start_worker, task))
         except BaseException as error:
             must_finish(self._undo_admit, task, isinstance(error, RejectedExecutionError))
             raise
+
+    def _serve(self, worker: Worker) -> None:
+        queue, workers, options = self.queue, self.workers, self.options
+        taken = 0
+        while queue is self.queue:  # It is not in the child of a fork that a body made.
+            if len(workers.serving) > options.max_workers:  # After a resize.
+                if workers.retire_above(options.max_workers, worker):
+                    return
+            closed = self.closed  # Read first: a task that was accepted is in the queue by then.
+            task = None if closed and self._stopping else queue.take(worker)
+            if task is None:
+                if closed or not self._wait_for_work(worker):
+                    return
+                continue
+            taken += 1
+            worker.status = taken, task, monotonic()  # For `stats` and `running_tasks`.
+            if workers.idle and queue.tasks:
+                workers.unpark_one()
+            if self._interrupt_request is not None:  # `stop` may have missed it.
+                task._interrupt_once(self._interrupt_request)
+            if self._reporter is not None:
+                self._reporter.note_start(task)
+            try:
+                task.run()
+            except BaseException as error:
+                report_broken_run(task, error)
+            finally:
+                if self.limit is not None:
+                    self.limit.release(task)
+                    wake_all(self.limit.wait_list)
+            worker.status = taken, None, 0.0
+            task = worker.candidate = None
+
+    def _wait_for_work(self, worker: Worker) -> bool:
+        """Park until there may be something to do. Give `False` if the worker is to retire."""
+        workers, options = self.workers, self.options
+        workers.idle.insert(0, worker)
+        serving, in_time = len(workers.serving), True
+        # Look again: what happened before we were in the list did not unpark us.
+        if not (self.closed or self.queue.may_have_next() or serving > options.max_workers):
+            keep_alive = options.keep_alive if serving > options.min_workers else None
+            in_time = worker.parker.acquire(True, -1 if keep_alive is None else keep_alive)
+            set_this_thread(worker)  # gevent may have replaced the thread-local meanwhile.
+        workers.idle.remove(worker)
+        if in_time or self.queue.may_have_next():
+            return True
+        return not workers.retire_above(options.min_workers, worker)
+
+    # A full queue, and a submit that is cut short
 
     def _enqueue(self, task: Task) -> None:
         task._assign(self)
@@ -67,7 +122,7 @@ class Pool(PoolState):
         if not was_rejected:  # If it was and is queued, an earlier `execute` has put it there.
             self.withdraw(task)
         if self._reporter is not None and task._runner is None:
-            if not self.has_queued(task) and task not in self._candidates():
+            if not self.has_queued(task) and not self.workers.has_taken(task):
                 self._reporter.forget(task)
         self.restore_workers()
 
@@ -105,7 +160,7 @@ class Pool(PoolState):
 
         def clean_up() -> None:
             self._caller_runs.pop(key, None)
-            self._announce()
+            self._wake_waiters()
 
         with_cleanup(run, clean_up)
 
@@ -120,12 +175,12 @@ class Pool(PoolState):
             return super().submit_in_turn(wait, submit)
         return self.limit.enter(wait, submit, deadline, unless)
 
-    # Starting workers
+    # The start and the end of a worker
 
     def restore_workers(self) -> None:
-        """Restore the two rules of `Workers`, whatever has happened to them."""
+        """See that a worker comes for each queued task, whatever has been cut short."""
         self.workers.unpark_one()
-        for _ in range(self.workers.shortage()):
+        for _ in range(0 if self._stopping else self.workers.shortage()):
             off_main_thread(self._start_worker)
 
     def _start_worker(self, own: Task | None = None) -> None:
@@ -154,22 +209,23 @@ class Pool(PoolState):
                 raise no_thread(cause) from cause
         finally:
             worker.starter = None
-            self._announce()
+            self._wake_waiters()
 
     def resize(self, max_workers: int) -> None:
         self.options.max_workers = max_workers
         self.workers.unpark_all()
         self.restore_workers()
-        self._announce()
+        self._wake_waiters()
         deadlock.check_again()
 
     def prepare_to_block(self) -> None:
-        # A signal handler or a finalizer may have cut into a submit of this very thread.
+        if self.workers.depends_on_this_thread():
+            raise cannot_end_here()
+        # A signal handler or a finalizer may have cut into a submit or a stop of this very thread.
         if self.closed and self.queue.tasks:
+            self._stopping = False
             self.queue.rebuild()
             self.restore_workers()
-
-    # The worker's side
 
     def _work(self, worker: Worker) -> None:
         set_this_thread(worker)
@@ -181,59 +237,15 @@ class Pool(PoolState):
                 self._break(error)
                 return
             workers.starting.pop(worker, None)
-            self._serve(worker)
-            if workers is self.workers:  # In the child of a fork, the lifespan is the parent's.
-                workers.unpark_one()  # It may have been the one to be unparked for a task.
-                worker.tear_down()
+            try:
+                self._serve(worker)
+            finally:
+                if workers is self.workers:  # In the child of a fork, the lifespan is the parent's.
+                    workers.unpark_one()  # It may have been the one to be unparked for a task.
+                    worker.tear_down()
         finally:
             workers.remove(worker)
             self.restore_workers()
-            self._announce()
+            self._wake_waiters()
             if self.queue.tasks or self.bounded:
                 deadlock.check_again()
-
-    def _serve(self, worker: Worker) -> None:
-        queue, workers, options = self.queue, self.workers, self.options
-        taken = 0
-        while queue is self.queue:  # It is not in the child of a fork that a body made.
-            if len(workers.serving) > options.max_workers:  # After a resize.
-                if workers.retire_above(options.max_workers, worker):
-                    return
-            closed = self.closed  # Read first: a task that was accepted is in the queue by then.
-            task = queue.take(worker)
-            if task is None:
-                if closed or not self._wait_for_work(worker):
-                    return
-                continue
-            taken += 1
-            worker.status = taken, task, monotonic()
-            if workers.idle and queue.tasks:
-                workers.unpark_one()
-            if self._interrupting and not task._get_flag().sent:  # `stop` may have missed it.
-                task._get_flag().send()
-            if self._reporter is not None:
-                self._reporter.note_start(task)
-            try:
-                task.run()
-            except BaseException as error:
-                report_broken_run(task, error)
-            if self.limit is not None:
-                self.limit.release(task)
-                wake_all(self.limit.wait_list)
-            worker.status = taken, None, 0.0
-            task = worker.candidate = None
-
-    def _wait_for_work(self, worker: Worker) -> bool:
-        """Park until there may be something to do. Give `False` if the worker is to retire."""
-        workers, options = self.workers, self.options
-        workers.idle.insert(0, worker)
-        serving, in_time = len(workers.serving), True
-        # Look again: what happened before we were in the list did not unpark us.
-        if not (self.closed or self.queue.may_have_next() or serving > options.max_workers):
-            keep_alive = options.keep_alive if serving > options.min_workers else None
-            in_time = worker.parker.acquire(True, -1 if keep_alive is None else keep_alive)
-            set_this_thread(worker)  # gevent may have replaced the thread-local meanwhile.
-        workers.idle.remove(worker)
-        if in_time or self.queue.may_have_next():
-            return True
-        return not workers.retire_above(options.min_workers, worker)

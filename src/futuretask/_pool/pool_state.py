@@ -1,12 +1,13 @@
 """What a thread pool holds, and how that changes when it is closed, stopped, broken or forked."""
 
+import threading
 from collections.abc import Iterable
 from concurrent.futures.thread import BrokenThreadPool
 from functools import partial
 
 from .._log import logger
 from .._service.run_state import RunState, Task
-from .._signals import locked, protect
+from .._signals import protect
 from .._task.core import BARRED
 from .._task.outcome import outcome_of
 from .._waiting.goals import ANYONE, Goal, wake_all
@@ -30,8 +31,12 @@ class PoolState(RunState):
         self.options = options
         self.broken_by: BaseException | None = None
         self._reporter = None if options.on_task_end is None else Reporter(options.on_task_end)
-        self._interrupting = self._drained = self._terminated = False
-        self._rejected = 0
+        #: Set once the queue is to be emptied, so that workers take no more from it.
+        self._stopping = self._drained = self._terminated = False
+        #: Stands for the latest `shutdown_now`, which is to interrupt each body once.
+        self._interrupt_request: object = None
+        #: Each thread counts its own, and so needs no lock.
+        self._rejections: dict[int, int] = {}
         self._make_empty()
         super().__init__(at_exit="close" if options.daemon else "finish")
 
@@ -55,13 +60,10 @@ class PoolState(RunState):
         """Remove `task` from the queue, and tell whether it was there."""
         found = self.queue.remove(task)
         if self.limit is not None:
-            if found or task._runner is BARRED or task not in self._candidates():
+            if found or task._runner is BARRED or not self.workers.has_taken(task):
                 self.limit.release(task)  # Otherwise a worker has it, and will free its place.
-        self._announce()
+        self._wake_waiters()
         return found
-
-    def _candidates(self) -> list[Task | None]:
-        return [worker.candidate for worker in self.workers.all.copy()]
 
     def refusal(self) -> RuntimeError:
         if self.broken_by is not None:
@@ -72,12 +74,10 @@ class PoolState(RunState):
         return super().refusal()
 
     def _count_rejection(self) -> None:
-        def count() -> None:
-            self._rejected += 1
+        thread = threading.get_ident()
+        self._rejections[thread] = self._rejections.get(thread, 0) + 1
 
-        locked(self.workers.lock, count)
-
-    def _announce(self) -> None:
+    def _wake_waiters(self) -> None:
         """Wake whoever waits for a place, or for the end."""
         if self.limit is not None:
             wake_all(self.limit.wait_list)
@@ -96,25 +96,29 @@ class PoolState(RunState):
     def _close(self) -> None:
         self.closed = True
         self.workers.unpark_all()
-        self._announce()
+        self._wake_waiters()
 
     def stop(self, *, cancel: bool, interrupt: bool) -> list[Task]:
-        self._interrupting = self._interrupting or interrupt
-        queued = self.queue.snapshot()
+        request = object()
+        queued: list[Task] = []
 
         def take_back() -> list[Task]:
-            # Last first: a worker that comes free meanwhile then takes them in order.
-            unstarted = [t for t in queued[::-1] if self.withdraw(t) and t._runner is None][::-1]
+            self._stopping = True
+            if interrupt:
+                self._interrupt_request = request
+            queued.extend(self.queue.snapshot())
+            unstarted = [task for task in queued if self.withdraw(task) and task._runner is None]
             for running in self.running() if interrupt else ():
-                running.task._get_flag().send()  # Not interrupt(): the body may be about to start.
+                running.task._interrupt_once(request)
             for task in unstarted if cancel else ():
                 task.cancel(False)
             return unstarted
 
         def cancel_queued() -> None:  # The caller will never get the list.
-            for task in queued:
+            for task in [*queued, *self.queue.snapshot()]:
                 task.cancel()
-            self._announce()
+                self.withdraw(task)
+            self._wake_waiters()
 
         return protect(take_back, cancel_queued)
 
@@ -131,8 +135,7 @@ class PoolState(RunState):
 
     def _needs(self, waiter: ThreadState) -> Iterable[object]:
         workers = self.workers.all.copy()
-        runs_a_task = any(each.task._runner is waiter for each in self.running())
-        if runs_a_task or any(waiter in (worker, worker.starter) for worker in workers):
+        if waiter in workers or any(each.task._runner is waiter for each in self.running()):
             return (waiter,)
         return [worker for worker in workers if worker.status[1] is not None] or (ANYONE,)
 
@@ -157,7 +160,7 @@ class PoolState(RunState):
         workers, active, completed = self.workers.count()
         free = max(0, min(workers, self.options.max_workers) - active)
         queued = max(0, len(self.queue.tasks) - free)
-        return PoolStats(workers, active, queued, completed, self._rejected)
+        return PoolStats(workers, active, queued, completed, sum(self._rejections.copy().values()))
 
     def describe(self) -> str:
         stats, options = self.stats(), self.options
@@ -168,7 +171,8 @@ class PoolState(RunState):
 
     def reset_in_child(self) -> None:
         running = [each.task for each in self._caller_runs.values()]
-        tasks = [*self.queue.snapshot(), *self._candidates(), *running]
+        taken = [worker.candidate for worker in self.workers.all]
+        tasks = [*self.queue.snapshot(), *taken, *running]
         self._make_empty()
         for task in tasks:
             # A body that has made the fork goes on.

@@ -13,7 +13,7 @@ from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
 from .._waiting.loops import current_loop
 from .._waiting.threads import this_thread
 from .._waiting.timeouts import Deadline
-from .._waiting.waits import Wait, blocking, wait_unless
+from .._waiting.waits import Wait, blocking
 from .options import Options
 from .workers import Workers
 
@@ -136,7 +136,8 @@ class QueueLimit:
                 goal = Goal((self.wait_list,), lambda: self._free_places() > 0, self._needs)
             else:
                 goal = Goal((ticket.wait_list,), lambda: ticket.is_first, self._needs)
-            if not await wait_unless(wait, goal, deadline, unless):
+            # `unless` wins a tie: the task that has freed the place may have made us needless.
+            if not await wait(goal | unless, deadline) or (unless is not None and unless.reached()):
                 return False
         return True
 
@@ -151,8 +152,9 @@ class QueueLimit:
         return False
 
     def _leave(self, ticket: _Ticket) -> None:
-        if self._holders.pop(id(ticket), None) is not None:  # The place was not used.
-            wake_all(self.wait_list)
+        self._holders.pop(id(ticket), None)
+        # The place is free again, or else a task has it now, which the deadlock check must learn.
+        wake_all(self.wait_list)
         if ticket.line in self._lines:
             for other in locked(self._lock, self._step_out, ticket):
                 wake_all(other.wait_list)

@@ -16,19 +16,23 @@ from functools import partial
 
 from .._service.run_state import Task, new_thread
 from .._signals import locked
-from .._waiting.threads import unpark
+from .._stdlib import is_held_here
+from .._waiting.threads import this_thread, unpark
 from .options import Options
 from .work_queue import WorkQueue
 from .worker import Status, Worker
 
 
 class Workers:
-    """The lock makes the counts exact as workers come and go. No task passes through it."""
+    """The lock makes the counts exact as workers come and go. No task passes through it.
+
+    The main thread does not take it either, so a signal handler can wait for those who do.
+    """
 
     def __init__(self, options: Options, queue: WorkQueue) -> None:
         self._options = options
         self._queue = queue
-        self.lock = threading.RLock()
+        self._lock = threading.RLock()
         #: Every worker, until its last step. Dicts serve as sets whose copy is thread-safe.
         self.all: dict[Worker, None] = {}
         #: Those that have not decided to retire.
@@ -39,7 +43,8 @@ class Workers:
         #: Whether the last attempt to start a thread failed.
         self.was_refused = False
         self._numbers_used = 0
-        self._taken_by_retired = 0
+        #: The workers, and how many tasks the earlier ones took: one value, so one moment.
+        self._census: tuple[tuple[Worker, ...], int] = (), 0
 
     def unpark_one(self) -> None:
         # If that worker is just leaving the list, it will look at the queue and pass the call on.
@@ -63,7 +68,7 @@ class Workers:
     def add(self, work: Callable[[Worker], None]) -> Worker | None:
         """Count in a worker if one is needed. The caller starts its thread, or removes it."""
         worker = Worker(self._options.name)
-        if (number := locked(self.lock, self._add, worker)) is None:
+        if (number := locked(self._lock, self._add, worker)) is None:
             return None
         name = f"{self._options.name}_{number}"
         worker.thread = new_thread(name, partial(work, worker), daemon=self._options.daemon)
@@ -73,6 +78,7 @@ class Workers:
         if self.shortage() <= 0:
             return None
         self.starting[worker] = self.serving[worker] = self.all[worker] = None
+        self._census = tuple(self.all), self._census[1]
         self._numbers_used += 1
         return self._numbers_used - 1
 
@@ -82,16 +88,25 @@ class Workers:
         def retire() -> bool:
             return len(self.serving) > count and self.serving.pop(worker, None) is None
 
-        return locked(self.lock, retire)
+        return locked(self._lock, retire)
 
     def remove(self, worker: Worker) -> None:
         def remove() -> None:
             self.starting.pop(worker, None)
             self.serving.pop(worker, None)
             if self.all.pop(worker, True) is None:
-                self._taken_by_retired += worker.status[0]
+                self._census = tuple(self.all), self._census[1] + worker.status[0]
 
-        locked(self.lock, remove)
+        locked(self._lock, remove)
+
+    def has_taken(self, task: Task) -> bool:
+        """Tell whether a worker is running `task`, or is about to."""
+        return any(worker.candidate is task for worker in self.all.copy())
+
+    def depends_on_this_thread(self) -> bool:
+        """Tell whether a finalizer has cut into the start or the end of a worker on this thread."""
+        here = this_thread()
+        return is_held_here(self._lock) or any(each.starter is here for each in self.all.copy())
 
     def current_tasks(self) -> list[Task]:
         """List the tasks that workers have taken and not put down, stopped ones included."""
@@ -99,11 +114,8 @@ class Workers:
 
     def count(self) -> tuple[int, int, int]:
         """Count the workers, the bodies that they are running, and those that have left."""
-
-        def read() -> tuple[list[Status], int]:
-            return [Status(*worker.status) for worker in self.all.copy()], self._taken_by_retired
-
-        statuses, taken = locked(self.lock, read)
+        workers, taken = self._census
+        statuses = [Status(*worker.status) for worker in workers]
         # A worker whose body has left counts as free, since its waiter may be submitting already.
         active = sum(each.task is not None and not each.task._has_stopped() for each in statuses)
         return len(statuses), active, taken + sum(each.taken for each in statuses) - active

@@ -1,31 +1,26 @@
 """The stream that `iterate` returns: one task puts items into a buffer, and a reader takes them."""
 
 import asyncio
-import concurrent.futures.thread  # noqa: F401  # See `_exit`.
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Generator, Iterable
 from contextvars import copy_context
+from inspect import GEN_CLOSED, getgeneratorstate
 from typing import Any, Generic, TypeVar
 
 from .._errors import CancellationError, DeadlockError, Interrupted
 from .._signals import must_finish
-from .._stdlib import before_threads_are_joined
 from .._task.context import separate
 from .._waiting.flag import Flag
 from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
 from .._waiting.loops import checkpoint, current_loop, is_trio, shield
 from .._waiting.threads import ThreadState, this_thread
-from .._waiting.timeouts import Deadline
+from .._waiting.timeouts import Deadline, time_left
 from .._waiting.waits import Wait, blocking, drive, suspend, wait_even_if_cancelled, wait_unless
-from .run_state import RunState, Task
+from .process import exiting
+from .run_state import RunState, Task, cancel_and_interrupt
 from .streams import END, NOT_YET, Stream
 
 T = TypeVar("T")
-
-# The exit waits for threads that we do not own, such as those of a stdlib pool under an adapter,
-# so a producer there must give up first. Hooks run last first, and the stdlib's is in by now.
-_exit = Flag()
-before_threads_are_joined(_exit.send)
 
 
 class Channel(Generic[T]):
@@ -99,10 +94,10 @@ class Channel(Generic[T]):
 
     async def _pause(self, wait: Wait) -> None:
         def must_end() -> bool:
-            return self._run_state.closed or (wait is blocking and _exit.is_set())
+            return self._run_state.closed or (wait is blocking and exiting.is_set())
 
         goal = Goal(
-            (self._producer, self._run_state.wait_list, _exit.wait_list),
+            (self._producer, self._run_state.wait_list, exiting.wait_list),
             lambda: not self.paused or len(self.items) <= self.size // 2 or must_end(),
             lambda: (self.reading_thread or ANYONE,),
         )
@@ -128,13 +123,6 @@ class Channel(Generic[T]):
         self.paused = False
         wake_all(self._producer)
 
-    def set_reading_thread(self, thread: ThreadState | None) -> None:
-        earlier, self.reading_thread = self.reading_thread, thread
-        if earlier is not None:
-            earlier.streams.pop(id(self), None)
-        if thread is not None:
-            thread.streams[id(self)] = None
-
 
 def _has_swallowed_a_cancel() -> bool:
     """Tell whether asyncio has cancelled this task, which unlike trio it does only once."""
@@ -147,6 +135,7 @@ class ProducedStream(Stream[T]):
 
     _kind = "iterate"
     _is_live = True
+    _is_whole = False
     _closed = True  # Until it is fully made.
 
     def __init__(
@@ -170,11 +159,6 @@ class ProducedStream(Stream[T]):
             sent = await self._run_state.submit_in_turn(wait, self._send, deadline, give_way)
             if sent is None and not task.done():
                 return NOT_YET
-        reader = this_thread() if wait is blocking else None
-        if channel.reading_thread is not reader:
-            channel.set_reading_thread(reader)
-            if self._closed:  # Look last: the close may have come from another thread.
-                channel.set_reading_thread(None)
         while not self._closed:
             ended = task.done()  # Read first: items may be put until then.
             if (item := channel.take()) is not NOT_YET:
@@ -212,7 +196,18 @@ class ProducedStream(Stream[T]):
                 "the stream was cut short: its producer was interrupted, or found the buffer full "
                 "after the executor's shutdown. Read a stream before you shut its executor down."
             )
+        self._is_whole = True
         self.close()
+
+    def _set_reader(self, thread: ThreadState | None) -> None:
+        channel = self._channel
+        earlier, channel.reading_thread = channel.reading_thread, thread
+        if earlier is not None:
+            earlier.streams.pop(id(channel), None)
+        if thread is not None:
+            thread.streams[id(channel)] = None
+            if self._closed:  # Look last: the close may have come from another thread.
+                thread.streams.pop(id(channel), None)
 
     def __next__(self) -> T:
         channel = self._channel
@@ -225,6 +220,7 @@ class ProducedStream(Stream[T]):
         self._items_until_checkpoint -= 1
         if self._items_until_checkpoint <= 0:
             self._items_until_checkpoint = self._channel.size
+            self._set_reader(None)
             await self._checkpoint()
         elif not self._closed and (item := self._channel.take()) is not NOT_YET:
             return item
@@ -236,9 +232,10 @@ class ProducedStream(Stream[T]):
         must_finish(self._close)
 
     def _close(self) -> None:
+        self._is_cut_short = not self._is_whole
         self._closed = True
-        self._channel.set_reading_thread(None)
-        self._task.cancel(True)
+        self._set_reader(None)
+        cancel_and_interrupt(self._task)
         self._channel.items.clear()
 
     async def _close_and_wait(self, wait: Wait, leaving: BaseException | None) -> None:
@@ -268,9 +265,12 @@ class InlineStream(Stream[T]):
         self._items: Generator[T] = _pull_inline(iterable, run_state)
 
     async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+        if time_left(deadline) == 0 or (unless is not None and unless.reached()):
+            return NOT_YET  # The next item may take any time.
         return self._context.run(next, self._items, END)
 
     def close(self) -> None:
+        self._is_cut_short |= getgeneratorstate(self._items) != GEN_CLOSED
         self._context.run(self._items.close)
 
     def __del__(self) -> None:

@@ -5,10 +5,12 @@ from collections.abc import AsyncIterable, Callable, Iterable
 from functools import partial
 from typing import Any, TypeVar
 
-from .._log import logger
+from .._errors import CancellationError
+from .._log import log_unread, logger
 from .._signals import must_finish
 from .._waiting.goals import Goal
 from .._waiting.loops import current_loop
+from .._waiting.threads import ThreadState
 from .._waiting.timeouts import ALREADY, Deadline
 from .._waiting.waits import Wait, blocking, drive, wait_unless
 from .completions import Completions
@@ -19,6 +21,7 @@ T = TypeVar("T")
 
 # A live input may be endless, so even a map without a buffersize stays only this far ahead.
 _MOST_CALLS_AHEAD = 256
+UNREAD_INPUT_ERROR = "the input of a map failed, and the map was closed before that was read"
 
 
 class Arguments:
@@ -37,6 +40,11 @@ class Arguments:
         for source in self._inputs[len(self._row) :]:
             live = _is_live(source)
             item = await source._next(wait, deadline, unless) if live else next(source, END)
+            if item is END and live and source._is_cut_short:
+                raise CancellationError(
+                    "an input of this map was closed before its end. Read the results inside the "
+                    "`with` block of the input."
+                )
             if item is END or item is NOT_YET:
                 return item
             self._row.append(item)
@@ -162,7 +170,10 @@ class MapStream(Stream[T]):
                     continue
             elif self._submit is None:
                 if self._input_error is not None:
-                    raise self._input_error
+                    try:
+                        raise self._input_error
+                    finally:
+                        self._input_error = None
                 return END
             return NOT_YET
         try:
@@ -176,12 +187,19 @@ class MapStream(Stream[T]):
     def _timeout_message(self) -> str:
         return "map did not get the next result within its timeout"
 
+    def _set_reader(self, thread: ThreadState | None) -> None:
+        for stream in self._streams:
+            stream._set_reader(thread)
+
     def close(self) -> None:
         """Cancel the calls whose results have not been yielded, and submit no more."""
+        if self._is_live and (self._submit or self._tasks.pending or self._input_error):
+            self._is_cut_short = True
         self._end_input()
-        self._input_error = None
+        error, self._input_error = self._input_error, None
         tasks = self._tasks.close()[::-1]
         must_finish(lambda: list(map(self._cancel, tasks)))
+        log_unread(UNREAD_INPUT_ERROR, error)
 
     async def _close_and_wait(self, wait: Wait, leaving: BaseException | None) -> None:
         self.close()

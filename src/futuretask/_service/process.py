@@ -1,11 +1,13 @@
 """What the exit of the interpreter, and a fork, do to every executor."""
 
+import concurrent.futures.thread  # noqa: F401  # See the exit hook below.
 import os
 import sys
 import weakref
 from typing import Generic, Protocol, TypeVar
 
 from .._stdlib import before_threads_are_joined
+from .._waiting.flag import Flag
 from .._waiting.goals import Goal
 from .._waiting.waits import block
 
@@ -32,27 +34,26 @@ class _RunState(Protocol):
     def at_exit(self) -> str: ...
     def close(self) -> None: ...
     def stop(self, *, cancel: bool, interrupt: bool) -> object: ...
+    def stop_on_the_way_out(self) -> None: ...
     def until_terminated(self) -> Goal: ...
     def reset_in_child(self) -> None: ...
 
 
 _states = WeakBag[_RunState]()
-_exiting: list[bool] = []
+#: Set once the interpreter has begun to exit.
+exiting = Flag()
 
 
 def register(state: _RunState) -> None:
     _states.add(state)
-    if _exiting and state.at_exit != "ignore":  # After the line above, or the exit could miss it.
+    # After the line above, or the exit could miss it.
+    if exiting.is_set() and state.at_exit != "ignore":
         state.close()
-
-
-def is_exiting() -> bool:
-    return bool(_exiting)
 
 
 def _finish_at_exit() -> None:
     """Reject new tasks and finish the accepted ones, unless the user has pressed Ctrl-C."""
-    _exiting.append(True)
+    exiting.send()
     states = [state for state in _states.members() if state.at_exit != "ignore"]
     # At a prompt, last_value may be left from long ago.
     ctrl_c = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
@@ -62,25 +63,24 @@ def _finish_at_exit() -> None:
     try:
         for state in states:
             state.close()
-        _stop(stopped)
+        for state in stopped:
+            state.stop_on_the_way_out()
         for state in awaited:
             block(state.until_terminated(), None)
-    except KeyboardInterrupt:
-        _stop(states)  # Raising would skip the stdlib's exit hooks.
-
-
-def _stop(states: list[_RunState]) -> None:
-    for state in states:
-        state.close()
-        state.stop(cancel=True, interrupt=True)
+    except KeyboardInterrupt:  # Raising would skip the stdlib's exit hooks.
+        for state in states:
+            state.close()
+            state.stop(cancel=True, interrupt=True)
 
 
 def _after_fork_in_child() -> None:
-    _exiting.clear()
+    exiting.sent.clear()
     for state in _states.members():
         state.reset_in_child()
 
 
+# Hooks run last first, so ours comes before the stdlib's. That one waits for threads that we do
+# not own, such as those under an adapter, and a stream's producer there must give up first.
 before_threads_are_joined(_finish_at_exit)
 if hasattr(os, "register_at_fork"):  # pragma: no branch
     os.register_at_fork(after_in_child=_after_fork_in_child)

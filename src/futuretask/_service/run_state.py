@@ -13,7 +13,7 @@ from .._errors import DeadlockError, RejectedExecutionError
 from .._log import is_ctrl_c, logger
 from .._signals import must_finish, off_main_thread
 from .._task.future_task import FutureTask
-from .._task.outcome import describe, outcome_of
+from .._task.outcome import CANCELLED, describe, outcome_of
 from .._waiting.goals import Goal, WaitList, wake_all
 from .._waiting.threads import ThreadState, this_thread
 from .._waiting.timeouts import Deadline
@@ -53,6 +53,10 @@ class RunState:
         """After `close`, take back the unstarted tasks, and perhaps interrupt the others."""
         raise NotImplementedError
 
+    def stop_on_the_way_out(self) -> None:
+        """Stop the tasks because Ctrl-C or a cancellation is passing through."""
+        self.stop(cancel=True, interrupt=True)
+
     def is_terminated(self) -> bool:
         raise NotImplementedError
 
@@ -80,15 +84,11 @@ class RunState:
     def prepare_to_block(self) -> None:
         """Make sure that this thread is not in the way of the end that it will wait for."""
         if this_thread() in self.busy_threads.copy().values():
-            raise DeadlockError(
-                "the executor cannot end until this thread goes on, so a task, callback, signal "
-                "handler, finalizer or `with enter(...)` block cannot wait for that here. Call "
-                "shutdown(wait=False) or shutdown_now() instead."
-            )
+            raise cannot_end_here()
 
     def refusal(self) -> RuntimeError:
         """Make the error for a submit that comes after `close`."""
-        at_exit = self.at_exit != "ignore" and process.is_exiting()
+        at_exit = self.at_exit != "ignore" and process.exiting.is_set()
         after = "interpreter shutdown" if at_exit else "shutdown"
         return RejectedExecutionError(f"cannot schedule new futures after {after}")
 
@@ -109,6 +109,15 @@ def new_thread(name: str, target: Callable[[], object], *, daemon: bool) -> thre
     """Make a thread that neither sees nor keeps alive the context of the one that starts it."""
     options: dict[str, Any] = {"context": Context()} if sys.version_info >= (3, 14) else {}
     return threading.Thread(None, Context().run, name, (target,), daemon=daemon, **options)
+
+
+def cannot_end_here() -> DeadlockError:
+    """Make the error for a thread that waits for an end of which it is in the way."""
+    return DeadlockError(
+        "the executor cannot end until this thread goes on, so a task, callback, signal handler, "
+        "finalizer or `with enter(...)` block cannot wait for that here. Call "
+        "shutdown(wait=False) or shutdown_now() instead."
+    )
 
 
 def no_thread(cause: BaseException) -> RejectedExecutionError:
@@ -149,6 +158,12 @@ def report_broken_run(task: Task, error: BaseException) -> None:
         raise error
     if not task._settle(outcome_of(error)):
         logger.error("the run() of %r raised", task, exc_info=error)
+
+
+def cancel_and_interrupt(task: Task) -> None:
+    """Do as `cancel(True)` does, also to a body that someone's `cancel(False)` has left running."""
+    if not task.cancel(True) and task.state is CANCELLED and not task._get_flag().sent:
+        task.interrupt()
 
 
 def cancel_all(tasks: Iterable[Task], interrupt: bool) -> None:

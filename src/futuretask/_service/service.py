@@ -40,7 +40,8 @@ T = TypeVar("T")
 class ExecutorService(concurrent.futures.Executor, ABC):
     """The base of all executors. A subclass writes `execute`, and gets the rest.
 
-    The lifecycle of such a subclass covers the tasks that came through this class's methods.
+    Its `shutdown` and `await_termination` know the tasks that came through `submit` and the other
+    methods of this class, but not commands that were passed straight to `execute`.
     """
 
     _run_state: RunState
@@ -120,7 +121,8 @@ class ExecutorService(concurrent.futures.Executor, ABC):
     async def run(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Wait for room, then for the value of the call. A failure is raised as itself.
 
-        If the caller is cancelled, so is the task, with an interrupt, and this returns at once.
+        If the caller is cancelled, so is the task, with an interrupt. The caller does not wait
+        for the body to stop: see `run_and_join`.
         """
         if self._run_state.bounded:
             task = await self.submit_async(fn, *args, **kwargs)
@@ -139,7 +141,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
             del task  # A failure's traceback keeps this frame.
 
     async def run_and_join(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
-        """Do as `run` does, but never return before the body has left.
+        """Do as `run` does, but never return before the body has stopped.
 
         If the caller is cancelled, this interrupts the body and waits for it, even if the caller
         is cancelled again.
@@ -173,10 +175,11 @@ class ExecutorService(concurrent.futures.Executor, ABC):
     # Batches
 
     def invoke_all(self, fns: Iterable[Callable[[], Any]], timeout: Timeout = None) -> Any:
-        """Run every callable, and return their tasks in order, all done, failures inside.
+        """Run every callable, wait until all are final, and return their tasks in order.
 
-        Tasks that are unfinished at the timeout are cancelled with an interrupt. Blocks on a
-        plain thread, and returns a coroutine on a loop's thread.
+        A failure is not raised, but stays in its task. Tasks that are unfinished at the timeout
+        are cancelled with an interrupt. Blocks on a plain thread, and returns a coroutine on a
+        loop's thread.
         """
         if current_loop() is None:
             return self.invoke_all_sync(fns, timeout)
@@ -320,7 +323,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         return self._run_state.closed
 
     def is_terminated(self) -> bool:
-        """Tell whether the executor is shut down and every body has left."""
+        """Tell whether the executor is shut down and every body has stopped."""
         return self._run_state.is_terminated()
 
     def await_termination(self, timeout: Timeout = None) -> Any:
@@ -371,7 +374,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
     async def _exit(self, wait: Wait, error: BaseException | None) -> None:
         try:
             if asks_to_stop(error):
-                self.shutdown_now()
+                self._stop_on_the_way_out()
                 self.shutdown(wait=False)  # A subclass may stop threads of its own there.
             elif wait is blocking:
                 self.shutdown(wait=True)
@@ -381,8 +384,11 @@ class ExecutorService(concurrent.futures.Executor, ABC):
                 await self.await_termination_async()
         except BaseException as late_error:
             if asks_to_stop(late_error):
-                must_finish(self.shutdown_now)
+                must_finish(self._stop_on_the_way_out)
             raise
+
+    def _stop_on_the_way_out(self) -> None:
+        self.shutdown_now()
 
     def __repr__(self) -> str:
         run_state = self._run_state

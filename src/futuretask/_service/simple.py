@@ -25,7 +25,7 @@ class DirectExecutor(ExecutorService):
     _execute_tracks_tasks = True
 
     def __init__(self) -> None:
-        """Take no arguments."""
+        pass  # Without this, `__new__` would let any arguments pass.
 
     def execute(self, command: Callable[[], object]) -> None:
         """Run `command` now. A `FutureTask` is run as itself."""

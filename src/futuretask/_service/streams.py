@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
-from .._errors import WaitTimeoutError
-from .._signals import must_finish
+from .._errors import CancellationError, WaitTimeoutError
+from .._signals import must_finish, protect
 from .._waiting.goals import Goal
 from .._waiting.loops import checkpoint
+from .._waiting.threads import ThreadState, this_thread
 from .._waiting.timeouts import Deadline, Timeout, deadline_after
 from .._waiting.waits import Wait, blocking, drive, suspend, wait_unless
 from .completions import Completions
@@ -33,6 +34,8 @@ class Stream(Generic[T]):
     _deadline: Deadline = None
     #: Whether a producer makes the items as they are read, so that `map` must not wait for all.
     _is_live = False
+    #: Whether a live stream was closed before its last item had been read.
+    _is_cut_short = False
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("futuretask."):  # Users know all of ours by this one name.
@@ -44,6 +47,9 @@ class Stream(Generic[T]):
 
     def _timeout_message(self) -> str:
         raise NotImplementedError
+
+    def _set_reader(self, thread: ThreadState | None) -> None:
+        """Tell the producers behind this stream which thread reads it, for the deadlock check."""
 
     def close(self) -> None:
         """End the stream early and stop the work behind it, without waiting for that."""
@@ -60,8 +66,11 @@ class Stream(Generic[T]):
         """Do as `_step` does, within the stream's own timeout, and close it on an error."""
         self._started = True
         ours_first = self._deadline is not None and (deadline is None or self._deadline <= deadline)
+        was_cut_short = self._is_cut_short
         try:
             item = await self._step(wait, self._deadline if ours_first else deadline, unless)
+            if item is END and self._is_cut_short and not was_cut_short:
+                raise CancellationError("the stream was closed while this read was waiting")
             if item is NOT_YET and ours_first and not (unless is not None and unless.reached()):
                 raise WaitTimeoutError(self._timeout_message())
             return item
@@ -83,6 +92,8 @@ class Stream(Generic[T]):
         return self
 
     def __next__(self) -> T:
+        if self._is_live:
+            self._set_reader(this_thread())
         item = drive(self._next(blocking))
         if item is END:
             raise StopIteration
@@ -92,6 +103,7 @@ class Stream(Generic[T]):
         return self
 
     async def __anext__(self) -> T:
+        self._set_reader(None)
         await self._checkpoint()
         item = await self._next(suspend)
         if item is END:
@@ -107,7 +119,7 @@ class Stream(Generic[T]):
         exc_val: BaseException | None,
         exc_tb: TracebackType | None,
     ) -> None:
-        drive(self._close_and_wait(blocking, exc_val))
+        protect(lambda: drive(self._close_and_wait(blocking, exc_val)), self.close)
 
     async def __aenter__(self) -> Self:
         return self

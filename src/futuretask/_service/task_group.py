@@ -1,5 +1,6 @@
 """Tasks that end together, before the block that started them does."""
 
+import asyncio
 import threading
 from collections.abc import Callable
 from functools import partial
@@ -8,8 +9,9 @@ from typing import Literal, ParamSpec, Self, TypeVar
 
 from .._errors import CancellationError, ExecutionError, WaitTimeoutError
 from .._signals import locked, must_finish, off_main_thread, protect
+from .._stdlib import running_asyncio_loop
 from .._task.future_task import FutureTask
-from .._task.outcome import CANCELLED, Failure
+from .._task.outcome import Failure
 from .._waiting.goals import Goal, WaitList, wake_all
 from .._waiting.timeouts import Deadline, Timeout, deadline_after, time_left, to_seconds
 from .._waiting.waits import (
@@ -22,7 +24,7 @@ from .._waiting.waits import (
     wait_even_if_cancelled,
 )
 from .failures import distinct, origins
-from .run_state import RunState, Task, new_thread
+from .run_state import RunState, Task, cancel_and_interrupt, new_thread
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -31,7 +33,7 @@ T = TypeVar("T")
 class TaskGroup:
     """Tasks that cannot outlive a `with` or `async with` block. `executor.task_group()` makes one.
 
-    The block ends only when every body has left, even if it is cancelled. The first failure, an
+    The block ends only when every body has stopped, even if it is cancelled. The first failure, an
     exception in the block, the timeout or `cancel()` cancels the other tasks with an interrupt.
     Failures leave the block as one exception group.
     """
@@ -141,8 +143,7 @@ class TaskGroup:
         for task in reversed(self._tasks.copy().values()):
             if not task.done():
                 self._cancelled_tasks[id(task)] = task
-            if not task.cancel(True) and task.state is CANCELLED and not task._get_flag().sent:
-                task.interrupt()  # After someone's cancel(False), its body has run on.
+            cancel_and_interrupt(task)
 
     def _time_out(self) -> None:
         if not self._is_cancelled:
@@ -151,6 +152,10 @@ class TaskGroup:
 
     def _is_echo(self, error: BaseException) -> bool:
         """Tell whether `error` only says that the group has cancelled something."""
+        if isinstance(error, asyncio.CancelledError) and running_asyncio_loop():
+            # `asyncio.wrap_future` raises this for a cancelled task, though nobody cancels us.
+            caller = asyncio.current_task()
+            return bool(self._cancelled_tasks and caller and not caller.cancelling())
         source = error._source if isinstance(error, CancellationError) else None
         return source == id(self) or source in self._cancelled_tasks
 
@@ -211,11 +216,13 @@ class TaskGroup:
             return self._raise_failures(None)
         try:
             await wait_even_if_cancelled(wait, partial(self._cancel_and_join, wait), error)
-            leaves_as_itself = asks_to_stop(error) or isinstance(error, GeneratorExit)
-            return not leaves_as_itself and self._raise_failures(error)
+            is_stop = asks_to_stop(error) or isinstance(error, GeneratorExit)
+            return (not is_stop or self._is_echo(error)) and self._raise_failures(error)
         finally:
             self.cancel()  # A coroutine that is being closed could not even begin to wait.
             for failure in self._take_failures():
+                # Even one that the block has read: the group would still have raised it.
+                failure.unread = not any(each is failure.error for each in origins(error))
                 failure.expected |= all(map(self._is_echo, origins(failure.error)))
                 failure.log("a task failed in a group whose block was stopped")
 

@@ -42,11 +42,19 @@ class Tracker(RunState):
             task._assign(self)
             task._watch(self._discard_if_stopped)
             if key in self._unstarted:  # If not, `stop` has taken it back.
-                hand_over(task)
+                self._hand_over(task, hand_over)
             self.busy_threads.pop(key, None)
         except BaseException as error:
             must_finish(self._undo_accept, task, is_new, error)
             raise
+
+    def _hand_over(self, task: Task, hand_over: Callable[[Task], object]) -> None:
+        try:
+            hand_over(task)
+        except Exception:
+            # If `stop` has taken it back meanwhile, its caller counts the task as accepted.
+            if not self.closed or id(task) in self._open:
+                raise
 
     def _undo_accept(self, task: Task, is_new: bool, error: BaseException) -> None:
         self.busy_threads.pop(id(task), None)

@@ -94,12 +94,15 @@ class TaskCore(concurrent.futures.Future[T]):
         self._queued_in: Owner | None = None
         #: The loop on whose thread the task was submitted, for `run_on_loop`.
         self._origin_loop: weakref.ref[Any] | None = None
-        #: All that threads race to set. The three slots below are copies, for quick reading.
-        self._atomics: dict[str, Any] = {"site": submit_site()} if _DEV_MODE else {}
+        #: All that threads race to set: "runner" and "outcome", what is made at first use, such as
+        #: "flag" and "callbacks", and the marks of things that must happen once. The three slots
+        #: below are copies, for quick reading.
+        self._atomics: dict[object, Any] = {"site": submit_site()} if _DEV_MODE else {}
         self._outcome: Outcome | None = None
         self._flag: Flag | None = None
         self._callbacks: dict[object, tuple[object, Callable[[Any], object]]] | None = None
-        #: Woken when the task turns final, and again when it stops if that is later.
+        #: Maps each waiter to the function that wakes it. They are woken when the task turns
+        #: final, and again when it stops if that is later.
         self._wait_list: WaitList = {}
 
     def run(self) -> None:
@@ -118,7 +121,7 @@ class TaskCore(concurrent.futures.Future[T]):
                 if context is None:
                     outcome = NORMAL, self._fn(*self._args, **(self._kwargs or {}))
                 else:
-                    if here.variables and outer is None:
+                    if here.variables and outer is None:  # Set by the worker's initializer.
                         add_variables(context, here.variables)
                     if self._kwargs is not None:
                         outcome = NORMAL, context.run(self._fn, *self._args, **self._kwargs)
@@ -182,7 +185,7 @@ class TaskCore(concurrent.futures.Future[T]):
             wake_all(self._wait_list)
 
     def _leave(self, outcome: Outcome) -> bool:
-        """Record that the body has left, and tell whether its outcome won. Safe to repeat."""
+        """End the task with its body's outcome, and tell whether that won. Safe to repeat."""
         if outcome[0] is EXCEPTIONAL:
             self._note_failure(outcome[1])
         self._fn = self._args = self._kwargs = self._context = None
@@ -199,13 +202,19 @@ class TaskCore(concurrent.futures.Future[T]):
         return False
 
     def _settle(self, outcome: Outcome) -> bool:
-        """End the task from outside its body, and tell whether this outcome won."""
+        """End the task from outside its body, as a cancel does, and tell whether that won."""
         return must_finish(self._try_to_settle, outcome)
 
     def _get_flag(self) -> Flag:
         if self._flag is None:
             self._flag = self._atomics.setdefault("flag", Flag())
         return self._flag
+
+    def _interrupt_once(self, request: object) -> None:
+        """Set the flag, even if the body is yet to start, unless it was set for this `request`."""
+        mine = object()
+        if self._atomics.setdefault(request, mine) is mine:
+            self._get_flag().send()
 
     def _has_stopped(self) -> bool:
         return self._outcome is not None and self._atomics.get("runner") in (LEFT, BARRED)

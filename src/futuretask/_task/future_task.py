@@ -178,7 +178,7 @@ class FutureTask(StdlibFuture[T]):
             mailbox = mailbox_of(current_loop())
             waiter = mailbox.new_waiter()
             try:
-                self._wait_list[waiter] = mailbox.post
+                self._wait_list[waiter] = mailbox.post  # Which wakes it on its own loop.
                 if self._outcome is None:
                     await mailbox.park(waiter, None)
             finally:
@@ -204,7 +204,7 @@ class FutureTask(StdlibFuture[T]):
             del self  # The failure's traceback keeps this frame.
 
     def result(self, timeout: Timeout = None) -> T:
-        """Block for the value, and raise a failure as itself."""
+        """Block for the value, and raise a failure as itself. After a timeout, the task goes on."""
         outcome = self._outcome
         if outcome is None or timeout is not None:
             outcome = self._block(timeout)
@@ -225,7 +225,8 @@ class FutureTask(StdlibFuture[T]):
     def _block(self, timeout: Timeout) -> Outcome:
         deadline = None if timeout is None else deadline_after(timeout)
         if self._outcome is None and is_bystander(this_thread()):
-            # This is `block`, cut down for the common case: no interrupt and no deadlock check.
+            # This is `block`, cut down for the common case: a thread that runs no task and that
+            # nothing depends on, so there is no interrupt to hear and no deadlock to look for.
             parker = new_parker()
             try:
                 self._wait_list[parker] = unpark
@@ -252,7 +253,7 @@ class FutureTask(StdlibFuture[T]):
         return error
 
     def join(self, timeout: Timeout = None) -> Any:
-        """Wait until the task is final and its body has left or will never start.
+        """Wait until the task is final and its body has stopped or will never start.
 
         Gives `False` if `timeout` runs out first. Blocks on a plain thread, and returns a
         coroutine on a loop's thread.
@@ -274,8 +275,10 @@ class FutureTask(StdlibFuture[T]):
     def cancel(self, may_interrupt_if_running: bool | None = None) -> bool:
         """Cancel the task: as Java does with an argument, as the stdlib does without.
 
-        `cancel(False)` and `cancel(True)` win over any task that is not final, wake its waiters
-        at once, and tell whether this call did it. `True` also interrupts a running body.
+        `cancel(False)` and `cancel(True)` cancel any task that is not final, even a running one,
+        and tell whether this call did it. Its waiters wake at once. `True` also interrupts a
+        running body.
+
         `cancel()` leaves a running task alone, and tells whether the task is now cancelled.
         """
         if may_interrupt_if_running is not None:
@@ -323,8 +326,8 @@ class FutureTask(StdlibFuture[T]):
             self._call_back(key)
 
     def remove_done_callback(self, fn: Callable[[FutureTask[T]], object]) -> int:
-        """Remove `fn` from the callbacks still to come, and count it. `asyncio.wait` needs this."""
-        callbacks = self._callbacks or {}
+        """Remove `fn` from the done-callbacks, and return how many times it was there."""
+        callbacks = self._callbacks or {}  # `asyncio.wait` needs this method.
         keys = [key for key, entry in callbacks.copy().items() if entry[0] == fn]
         return sum(callbacks.pop(key, None) is not None for key in keys)
 

@@ -13,9 +13,10 @@ class State(IntEnum):
 
     The transitions are Java's:
 
-        NEW -> COMPLETING -> NORMAL | EXCEPTIONAL
-        NEW -> CANCELLED
-        NEW -> INTERRUPTING -> INTERRUPTED
+        NEW -> COMPLETING -> NORMAL          the body returned a value
+        NEW -> COMPLETING -> EXCEPTIONAL     the body raised an exception
+        NEW -> CANCELLED                     cancel() or cancel(False)
+        NEW -> INTERRUPTING -> INTERRUPTED   cancel(True), or the body let `Interrupted` out
 
     An outcome is stored in one step here, so `COMPLETING` is over before anyone can see it.
     """

@@ -57,8 +57,8 @@ class StdlibView:
 
     def _notify(self) -> None:
         task = self._task()
-        state = task._outcome[0]
         for waiter in self._waiters.copy():
+            state = task._outcome[0]
             if self._waiters.pop(waiter, True):
                 continue  # Another thread has told it, or it has left.
             if state is NORMAL:
@@ -93,6 +93,8 @@ class StdlibFuture(TaskCore[T]):
         if view is None:
             view = StdlibView(self) if self._outcome is None else _FINAL
             view = self._atomics.setdefault("stdlib view", view)
+        elif view is not _FINAL and view._task() is None:
+            view._task = weakref.ref(self)  # The collector clears it before it calls finalizers.
         return view
 
     _waiters: Any = _condition

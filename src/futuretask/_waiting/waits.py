@@ -5,12 +5,14 @@ Given `blocking`, it never suspends, and `drive` runs it to its end on the calli
 """
 
 import inspect
+import sys
 import traceback
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import nullcontext
 from typing import Any, TypeAlias, TypeVar
 
 from .._errors import Interrupted
+from .._log import log_unread
 from .deadlock import park_or_refuse
 from .goals import Goal
 from .loops import cancellation_errors, current_loop, shield
@@ -127,7 +129,7 @@ async def wait_even_if_cancelled(
     held: BaseException | None = None
     warned = _contains(leaving, (KeyboardInterrupt,))
     try:
-        while wait is blocking or not _closes_a_coroutine(leaving):
+        while _can_wait(wait, leaving):
             # A cancelled scope would cancel each further await, and so make this loop spin.
             shielded = wait is suspend and (held is not None or asks_to_stop(leaving))
             try:
@@ -141,17 +143,21 @@ async def wait_even_if_cancelled(
                     raise
                 held, warned = error, True
         if held is not None:
+            if not warned and isinstance(leaving, Exception):  # Whoever cancelled will drop both.
+                log_unread("a block failed, and was cancelled while it was being left", leaving)
             raise held
     finally:
         del held, leaving  # Their tracebacks keep this frame.
 
 
-def _closes_a_coroutine(error: BaseException | None) -> bool:
-    """Such a coroutine may not await again. An async generator that is being closed may."""
-    if not isinstance(error, GeneratorExit):
-        return False
-    thrown_in = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][-1:]
-    return not any(frame.f_code.co_flags & inspect.CO_ASYNC_GENERATOR for frame in thrown_in)
+def _can_wait(wait: Wait, leaving: BaseException | None) -> bool:
+    if sys.is_finalizing():
+        return False  # No other thread will run again.
+    if wait is blocking or not isinstance(leaving, GeneratorExit):
+        return True
+    # A coroutine that is being closed may not await again. An async generator may.
+    thrown_in = [frame for frame, _ in traceback.walk_tb(leaving.__traceback__)][-1:]
+    return any(frame.f_code.co_flags & inspect.CO_ASYNC_GENERATOR for frame in thrown_in)
 
 
 def with_remedy(coroutine: Coroutine[Any, Any, T], name: str) -> Coroutine[Any, Any, T]:

@@ -253,7 +253,7 @@ FAULTS = [
         "a submit does not look again for a close",
         "test_a_submit_is_rejected_or_runs_before_shutdown_returns",
         POOL,
-        {"if self.closed or task._runner": "if task._runner"},
+        {"if self.closed or not task": "if not task"},
     ),
     Fault(
         "a late submit is rejected although a worker has its task",
@@ -316,7 +316,7 @@ FAULTS = [
         "a submit does not look again for a cancel",
         "test_a_task_that_is_cancelled_during_its_submit_leaves_the_queue",
         POOL,
-        {"self.closed or task._runner is not None": "self.closed"},
+        {"self.closed or not task._can_start()": "self.closed"},
     ),
     # Workers
     Fault(
@@ -345,7 +345,7 @@ FAULTS = [
         "a worker that sees more tasks does not unpark the next",
         "test_a_task_does_not_wait_behind_a_blocked_one_while_a_worker_is_to_be_had",
         POOL,
-        {"if workers.idle and queue.tasks:": "if False:"},
+        {"if len(self.queue.tasks) > 1:": "if False:"},
     ),
     Fault(
         "the shortage counts the workers before the tasks",

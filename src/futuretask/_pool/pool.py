@@ -51,7 +51,7 @@ class Pool(PoolState):
                 self._overflow(task)
                 return
             # Look again: a close or a cancel may have come too early to find it in the queue.
-            if self.closed or task._runner is not None:  # It is cancelled, or already taken.
+            if self.closed or not task._can_start():
                 if self.withdraw(task) and self.closed:
                     raise self.refusal()
             workers = self.workers
@@ -79,8 +79,6 @@ class Pool(PoolState):
                 continue
             taken += 1
             worker.status = taken, task, monotonic()  # For `stats` and `running_tasks`.
-            if workers.idle and queue.tasks:
-                workers.unpark_one()
             if self._interrupt_request is not None:  # `stop` may have missed it.
                 task._interrupt_once(self._interrupt_request)
             if self._reporter is not None:
@@ -107,6 +105,8 @@ class Pool(PoolState):
             in_time = worker.parker.acquire(True, -1 if keep_alive is None else keep_alive)
             set_this_thread(worker)  # gevent may have replaced the thread-local meanwhile.
         workers.idle.remove(worker)
+        if len(self.queue.tasks) > 1:  # Submitters have counted on us for these, and we take one.
+            workers.unpark_one()
         if in_time or self.queue.may_have_next():
             return True
         return not workers.retire_above(options.min_workers, worker)

@@ -3,7 +3,7 @@
 Two rules keep a queued task from waiting in vain:
 
 - If tasks are queued and workers are idle, the most recently idle one has been unparked. A worker
-  that takes a task and sees more unparks the next, so a burst of short tasks wakes few threads.
+  that wakes to several tasks unparks the next, so a burst of short tasks wakes few threads.
 - If more tasks are queued than workers are idle or starting, the pool is at its full size, or
   could not get a thread.
 

@@ -4,8 +4,7 @@ import concurrent.futures
 from collections.abc import Callable
 from typing import Any
 
-from .._waiting.loops import current_loop
-from .._waiting.mailbox import mailbox_of
+from .._waiting.mailbox import current_mailbox
 
 Callback = Callable[[Any], object]
 
@@ -14,7 +13,7 @@ def make_safe(callback: Callback, task: object) -> Callback:
     """Return what to call in place of `callback` when `task` ends. Mostly that is itself."""
     module = getattr(callback, "__module__", None)
     if module == "asyncio.tasks":  # That of asyncio.wait, which is only safe on its own loop.
-        mailbox = mailbox_of(current_loop())
+        mailbox = current_mailbox()
         relay = mailbox.new_waiter()
         relay.add_done_callback(lambda _: callback(task))
         return lambda _: mailbox.post(relay)

@@ -157,6 +157,9 @@ class TaskCore(concurrent.futures.Future[T]):
         """The holder of the claim, `LEFT`, `BARRED`, or `None` while the task can be started."""
         return self._atomics.get("runner")
 
+    def _can_start(self) -> bool:
+        return "runner" not in self._atomics
+
     def _get_call(self) -> Call:
         site = self._atomics.get("site", "")
         return Call(self._fn, self._args, self._kwargs or {}, self._context, site)
@@ -289,7 +292,8 @@ class TaskCore(concurrent.futures.Future[T]):
     def _announce(self) -> None:
         """Wake the waiters, call `on_done`, then call the callbacks. Safe to repeat."""
         if self._wait_list:
-            wake_all(self._wait_list)
+            for waiter, wake in self._wait_list.copy().items():  # As `wake_all` does.
+                wake(waiter)
         if type(self).on_done is not _NO_HOOK:
             mine = object()
             if self._atomics.setdefault("on_done caller", mine) is mine:

@@ -15,7 +15,7 @@ from .._signals import must_finish, protect
 from .._stdlib import running_asyncio_loop
 from .._waiting.deadlock import is_bystander
 from .._waiting.loops import current_loop
-from .._waiting.mailbox import mailbox_of
+from .._waiting.mailbox import current_mailbox
 from .._waiting.threads import ThreadState, new_parker, park, this_thread, unpark
 from .._waiting.timeouts import Timeout, deadline_after
 from .._waiting.waits import block, remedy_for, suspend, with_remedy
@@ -175,7 +175,7 @@ class FutureTask(StdlibFuture[T]):
                 raise _too_late(timeout)
         elif self._outcome is None:
             # This is `suspend`, cut down for the common case: one waiter, and no timeout.
-            mailbox = mailbox_of(current_loop())
+            mailbox = current_mailbox()
             waiter = mailbox.new_waiter()
             try:
                 self._wait_list[waiter] = mailbox.post  # Which wakes it on its own loop.

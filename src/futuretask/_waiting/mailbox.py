@@ -11,8 +11,9 @@ from sys import modules
 from typing import Any
 
 from .._signals import must_finish
+from .._stdlib import running_asyncio_loop
 from .goals import WaitList
-from .loops import is_trio
+from .loops import current_loop, is_trio
 
 
 class Mailbox:
@@ -157,8 +158,9 @@ class TrioMailbox(WaiterMailbox):
         return bool(waiter.is_set())
 
 
-def mailbox_of(loop: Any) -> WaiterMailbox:
-    """Return the mailbox of this thread's running `loop`, which keeps it for its lifetime."""
+def current_mailbox() -> WaiterMailbox:
+    """Return the mailbox of this thread's running loop, which keeps it for its lifetime."""
+    loop: Any = current_loop() if "trio" in modules else running_asyncio_loop()
     mailbox: WaiterMailbox | None = getattr(loop, "_futuretask_mailbox", None)
     if mailbox is not None and mailbox._process is _process:
         return mailbox

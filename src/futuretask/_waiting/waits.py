@@ -15,8 +15,8 @@ from .._errors import Interrupted
 from .._log import log_unread
 from .deadlock import park_or_refuse
 from .goals import Goal
-from .loops import cancellation_errors, current_loop, shield
-from .mailbox import mailbox_of
+from .loops import cancellation_errors, shield
+from .mailbox import current_mailbox
 from .threads import new_parker, park, this_thread, unpark
 from .timeouts import Deadline, time_left
 
@@ -67,7 +67,7 @@ async def suspend(goal: Goal, deadline: Deadline) -> bool:
         seconds = time_left(deadline)
         if not in_time or seconds == 0:
             return False
-        mailbox = mailbox_of(current_loop())
+        mailbox = current_mailbox()
         waiter = mailbox.new_waiter()
         try:
             for wait_list in goal.wait_lists:

@@ -7,19 +7,17 @@ import threading
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
+from operator import methodcaller
 from typing import Any
 
 running_asyncio_loop: Callable[[], asyncio.AbstractEventLoop | None] = asyncio._get_running_loop
+#: Tells whether this thread holds a reentrant lock.
+is_held_here: Callable[[threading.RLock], bool] = methodcaller("_is_owned")
 
 
 def before_threads_are_joined(hook: Callable[[], None]) -> None:
     """Call `hook` at exit. `atexit` is too late: idle workers would already be waited for."""
     threading._register_atexit(hook)  # type: ignore[attr-defined]
-
-
-def is_held_here(lock: threading.RLock) -> bool:
-    """Tell whether this thread holds `lock`."""
-    return lock._is_owned()  # type: ignore[attr-defined, no-any-return]
 
 
 def forget_this_thread() -> None:

@@ -449,7 +449,7 @@ FAULTS = [
         POOL,
         {
             "self.limit.release(task)\nwake_all(self.limit.wait_list)": "self.limit.release(task)",
-            "taken += 1": "taken += 1\nself._announce()",
+            "taken += 1": "taken += 1\nself._wake_waiters()",
         },
     ),
     Fault(

@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from itertools import islice
 from typing import TypeVar
 
@@ -11,9 +11,10 @@ from .._signals import locked, must_finish
 from .._stdlib import is_held_here
 from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
 from .._waiting.loops import current_loop
+from .._waiting.mailbox import current_mailbox
 from .._waiting.threads import this_thread
 from .._waiting.timeouts import Deadline
-from .._waiting.waits import Wait, blocking
+from .._waiting.waits import Wait, blocking, suspend
 from .options import Options
 from .workers import Workers
 
@@ -29,6 +30,15 @@ class _Ticket:
         #: Whether it has been woken because a place is free for it.
         self.is_called = False
         self.wait_list: WaitList = {}
+
+    def suspend(self) -> Awaitable[object]:
+        """Wait to be called. This is `suspend`, cut down for a list that has only one waiter."""
+        mailbox = current_mailbox()
+        waiter = mailbox.new_waiter()
+        self.wait_list = {waiter: mailbox.post}
+        if self.is_first:  # The collector may have closed the coroutine ahead of us just now.
+            mailbox.post(waiter)
+        return mailbox.park(waiter, None)
 
 
 class QueueLimit:
@@ -119,7 +129,15 @@ class QueueLimit:
                     ticket.line = object()
                 here.reservation = ticket
             result = None
-            if await self._reserve(ticket, wait, deadline, unless):
+            while not locked(self._lock, self._reserve_or_line_up, ticket):
+                if not ticket.is_first and wait is suspend and deadline is None and unless is None:
+                    await ticket.suspend()
+                    continue
+                in_time = await wait(self._until_turn(ticket) | unless, deadline)
+                # `unless` wins a tie: the task that has freed the place may have made us needless.
+                if not in_time or (unless is not None and unless.reached()):
+                    break
+            else:
                 here.reservation = ticket
                 result = submit()
             leave()
@@ -128,18 +146,10 @@ class QueueLimit:
             must_finish(leave)
             raise
 
-    async def _reserve(
-        self, ticket: _Ticket, wait: Wait, deadline: Deadline, unless: Goal | None
-    ) -> bool:
-        while not locked(self._lock, self._reserve_or_line_up, ticket):
-            if ticket.is_first:
-                goal = Goal((self.wait_list,), lambda: self._free_places() > 0, self._needs)
-            else:
-                goal = Goal((ticket.wait_list,), lambda: ticket.is_first, self._needs)
-            # `unless` wins a tie: the task that has freed the place may have made us needless.
-            if not await wait(goal | unless, deadline) or (unless is not None and unless.reached()):
-                return False
-        return True
+    def _until_turn(self, ticket: _Ticket) -> Goal:
+        if ticket.is_first:
+            return Goal((self.wait_list,), lambda: self._free_places() > 0, self._needs)
+        return Goal((ticket.wait_list,), lambda: ticket.is_first, self._needs)
 
     def _reserve_or_line_up(self, ticket: _Ticket) -> bool:
         line = self._lines.get(ticket.line)
@@ -154,7 +164,8 @@ class QueueLimit:
     def _leave(self, ticket: _Ticket) -> None:
         self._holders.pop(id(ticket), None)
         # The place is free again, or else a task has it now, which the deadlock check must learn.
-        wake_all(self.wait_list)
+        if self.wait_list:
+            wake_all(self.wait_list)
         if ticket.line in self._lines:
             for other in locked(self._lock, self._step_out, ticket):
                 wake_all(other.wait_list)

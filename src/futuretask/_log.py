@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 
-from ._errors import Interrupted, RejectedExecutionError
+from ._errors import Interrupted, RejectedExecutionError, WaitTimeoutError
 from ._signals import on_main_thread
 
 logger = logging.getLogger("futuretask")
@@ -29,6 +29,6 @@ def call_logged(role: str, callback: Callable[..., object], *args: object) -> No
 
 def log_unread(message: str, error: BaseException | None) -> None:
     """Log an exception that no caller will get, unless it only tells that work has been stopped."""
-    stops = CancelledError, Interrupted, RejectedExecutionError
+    stops = CancelledError, Interrupted, RejectedExecutionError, WaitTimeoutError
     if error is not None and not isinstance(error, stops):
         logger.error(message, exc_info=error)

@@ -336,6 +336,20 @@ def test_a_block_that_a_late_finalizer_leaves_does_not_wait_for_a_daemon(block):
     assert output_of(script) == ["None"]
 
 
+def test_a_manager_that_ends_by_its_own_scope_does_not_fail_the_block(executor):
+    left = threading.Event()
+
+    @asynccontextmanager
+    async def connection():
+        with anyio.CancelScope() as scope:
+            yield scope.cancel
+        left.set()
+
+    with executor.enter(connection()) as close:
+        executor.submit(close)
+        assert left.wait(GUARD)
+
+
 # Misuse
 
 

@@ -768,3 +768,23 @@ async def test_the_cancel_of_a_wrapped_sibling_does_not_hide_the_failure(pool):
             sibling = asyncio.wrap_future(group.submit(Gate()))
             group.submit(fail, error)
             await sibling
+
+
+@pytest.mark.asyncio
+async def test_the_cancel_of_something_else_that_the_block_awaits_leaves_as_itself(pool):
+    unrelated = asyncio.get_running_loop().create_future()
+    unrelated.cancel()
+    with pytest.raises(asyncio.CancelledError):
+        async with pool.task_group() as group:
+            Gate().running_on(group)
+            await unrelated
+
+
+@pytest.mark.asyncio
+async def test_asyncios_cancellation_out_of_a_thread_is_a_failure(pool):
+    error = asyncio.CancelledError()
+    with pytest.raises(BaseExceptionGroup) as caught:
+        async with pool.task_group() as group:
+            Gate().running_on(group)
+            group.submit(fail, error)
+    assert caught.value.exceptions == (error,)

@@ -36,7 +36,7 @@ class _Holder(Generic[T]):
 
     async def hold(self, manager: AbstractAsyncContextManager[T]) -> bool:
         """Tell whether the block's exception was suppressed."""
-        thrown = None
+        thrown, cut_short = None, Interrupted("the executor has ended before the block")
         try:
             async with manager as value:
                 self.value.append(value)
@@ -44,7 +44,7 @@ class _Holder(Generic[T]):
                 wait_lists = self.wait_list, self._run_state.wait_list
                 await suspend(Goal(wait_lists, self._is_over), None)
                 # A block that has not ended must not look like a success, which might commit.
-                thrown = self.ending[0] if self.ending else Interrupted("the executor has ended")
+                thrown = self.ending[0] if self.ending else cut_short
                 if thrown is not None:
                     raise thrown
         except BaseException as error:
@@ -58,8 +58,8 @@ class _Holder(Generic[T]):
             suppressed = thrown is not None and not isinstance(thrown, cancellation_errors())
         finally:
             self._run_state.busy_threads.pop(self, None)
-        if not self.ending or thrown is not self.ending[0]:
-            raise Interrupted("the block had not ended")
+        if thrown is cut_short:
+            raise cut_short
         return suppressed
 
     def _is_over(self) -> bool:

@@ -1,30 +1,28 @@
 """Runs coroutines on an event loop, for any thread."""
 
-import asyncio
 import inspect
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
-from sys import modules
 from types import TracebackType
 from typing import Any, Literal, ParamSpec, Protocol, Self, TypeVar, overload
 
 from .._callables import Wrapper
 from .._errors import RejectedExecutionError
-from .._log import is_ctrl_c
 from .._pool.options import true_or_false
 from .._service.iteration import Channel
-from .._service.run_state import Task, cancel_and_interrupt
+from .._service.run_state import Task
 from .._service.service import not_iterable
 from .._service.streams import Stream
 from .._service.tracker import Tracker
-from .._signals import must_finish, protect
+from .._signals import protect
 from .._task.future_task import FutureTask
-from .._waiting.loops import CloseWatch, cancellation_errors, current_loop
-from .._waiting.waits import block, suspend, wait_even_if_cancelled
+from .._waiting.loops import cancellation_errors
+from .._waiting.waits import block
 from .awaiting import AwaitingService
 from .entering import Entry
-from .loop_calls import LoopCall, LoopRunner
+from .loop_calls import LoopCall
+from .supervisor import NativeTracker, Supervisor, abandon
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -47,13 +45,12 @@ class LoopExecutor(AwaitingService):
     _run_state: Tracker
     _execute_tracks_tasks = True
     _native = False
-    _runner: LoopRunner | None = None
-    _nursery: Any = None
+    _supervisor: Supervisor | None = None
 
     def __init__(self, *, cancellation: Literal["anyio", "native"] = "anyio") -> None:
         self._native = _is_native(cancellation)
         if self._native:
-            self._run_state = _NativeTracker()
+            self._run_state = NativeTracker()
 
     @classmethod
     def in_thread(
@@ -80,15 +77,15 @@ class LoopExecutor(AwaitingService):
         native, daemon = _is_native(cancellation), true_or_false("daemon", daemon)
         executor = cls()
         executor._native = executor._native or native
-        kind = _NativeTracker if executor._native else Tracker
+        kind = NativeTracker if executor._native else Tracker
         run_state = executor._run_state = kind(at_exit="ignore" if daemon else "finish")
         ready: FutureTask[None] = FutureTask(lambda: None)
 
         async def serve() -> None:
-            await executor._open()
+            supervisor = await executor._open()
             ready.run()
             try:
-                await executor._wait_for_end(None)
+                await supervisor.wait_for_end(None)
             except cancellation_errors():
                 pass  # A coroutine has cancelled every task of the loop, which shuts us down.
 
@@ -96,7 +93,8 @@ class LoopExecutor(AwaitingService):
             try:
                 anyio.run(serve, backend=backend, backend_options=backend_options)
             finally:
-                _abandon(run_state, executor._runner)
+                supervisor = executor._supervisor
+                abandon(run_state, None if supervisor is None else supervisor.runner)
 
         def start() -> None:
             run_state.start_thread("LoopExecutor", main.run, daemon=daemon)
@@ -139,8 +137,8 @@ class LoopExecutor(AwaitingService):
             exc_val = error
             raise
         finally:
-            if self._run_state.clean_up is None:
-                await self._wait_for_end(exc_val)
+            if self._run_state.clean_up is None and self._supervisor is not None:
+                await self._supervisor.wait_for_end(exc_val)
 
     def _stop_on_the_way_out(self) -> None:
         if self._native:
@@ -148,55 +146,14 @@ class LoopExecutor(AwaitingService):
         else:
             super()._stop_on_the_way_out()
 
-    async def _open(self) -> None:
-        """Take the current loop, and start the supervisor: the task that notices its end."""
-        if self._runner is not None:
+    async def _open(self) -> Supervisor:
+        if self._supervisor is not None:
             raise RuntimeError("this LoopExecutor has been entered before. Make a new one.")
-        run_state = self._run_state
-        loop = run_state.loop = current_loop()
-        runner = LoopRunner(loop, native=self._native, take=run_state.take)
-        self._supervised: FutureTask[None] = FutureTask(lambda: None)
-        end = partial(_end_supervision, run_state, self._supervised)
-        if runner.is_trio:
-            self._nursery = modules["trio"].open_nursery()
-            runner.start_soon = (await self._nursery.__aenter__()).start_soon
-            runner.start_soon(_supervise, run_state, end, name="LoopExecutor")
-        else:
-            self._close_watch = CloseWatch(loop, partial(_abandon, run_state, runner))
-            supervisor = loop.create_task(_supervise(run_state, int), name="LoopExecutor")
-            supervisor.add_done_callback(lambda _: end())  # Also if it never gets to start.
-            runner.bystander = supervisor
-            if not self._native and run_state.clean_up is None:
-                import anyio
-
-                # Only through a task group can the cancel scopes around the block reach us.
-                self._nursery = await anyio.create_task_group().__aenter__()
-                self._nursery.start_soon(_pass_cancel_on, run_state, supervisor)
-        self._runner = runner
-
-    async def _wait_for_end(self, leaving: BaseException | None) -> None:
-        assert self._runner is not None
-
-        async def finish() -> None:
-            await suspend(self._run_state.until_drained(), None)
-            await self._supervised.join_async()
-
-        try:
-            try:
-                if not self._runner.is_trio:
-                    await wait_even_if_cancelled(suspend, finish, leaving)
-            finally:
-                if self._nursery is not None:
-                    # It is not told of the block's error, which it would wrap in a group.
-                    await self._nursery.__aexit__(None, None, None)
-        except BaseExceptionGroup as group:
-            if is_ctrl_c(group):  # It has struck in one of the coroutines.
-                raise KeyboardInterrupt from group
-            raise
-        finally:
-            _abandon(self._run_state, self._runner)
-            if not self._runner.is_trio:
-                self._close_watch.stop()
+        supervisor = Supervisor(self._run_state, native=self._native)
+        is_in_a_block = self._run_state.clean_up is None
+        await supervisor.start(obey_anyio_scopes=is_in_a_block and not self._native)
+        self._supervisor = supervisor
+        return supervisor
 
     @overload
     def new_task_for(
@@ -223,7 +180,7 @@ class LoopExecutor(AwaitingService):
     def execute(self, command: Callable[[], object]) -> None:
         """Run `command` on the loop, without blocking. A `FutureTask` is run as itself."""
         task = command if isinstance(command, FutureTask) else FutureTask(LoopCall(command))
-        if self._runner is None and not self._run_state.closed:
+        if self._supervisor is None and not self._run_state.closed:
             raise RejectedExecutionError(
                 "this LoopExecutor has no loop yet. Submit inside `async with LoopExecutor()`, "
                 "or use LoopExecutor.in_thread()."
@@ -231,8 +188,9 @@ class LoopExecutor(AwaitingService):
         self._run_state.accept(task, self._send)
 
     def _send(self, task: Task) -> None:
-        assert self._runner is not None
-        self._runner.mailbox.post(partial(self._runner.spawn, task))
+        assert self._supervisor is not None
+        runner = self._supervisor.runner
+        runner.mailbox.post(partial(runner.spawn, task))
 
     def iterate(  # type: ignore[override]
         self, iterable: AsyncIterable[T], *, buffersize: int = 32
@@ -275,55 +233,7 @@ class LoopExecutor(AwaitingService):
         return Entry(async_context_manager, self._new_task, self._start, self._run_state)
 
 
-class _NativeTracker(Tracker):
-    """A second `Task.cancel()` cuts a clean-up short, so one request to stop must not give two."""
-
-    _has_interrupted = False
-
-    def stop(self, *, cancel: bool, interrupt: bool) -> list[Task]:
-        unstarted = super().stop(cancel=cancel, interrupt=interrupt)
-        self._has_interrupted |= interrupt
-        return unstarted
-
-    def stop_on_the_way_out(self) -> None:
-        self.close()
-        self.stop(cancel=True, interrupt=False)
-        for task in () if self._has_interrupted else self.open_tasks():
-            if not (task.done() and task._get_flag().sent):
-                task._get_flag().send()
-        self._has_interrupted = True
-
-
 def _is_native(cancellation: str) -> bool:
     if cancellation not in ("anyio", "native"):
         raise ValueError(f"cancellation must be 'anyio' or 'native', not {cancellation!r}")
     return cancellation == "native"
-
-
-async def _supervise(run_state: Tracker, end: Callable[[], object]) -> None:
-    try:
-        await suspend(run_state.until_drained(), None)
-    finally:
-        end()
-
-
-async def _pass_cancel_on(run_state: Tracker, supervisor: asyncio.Task[None]) -> None:
-    try:
-        await suspend(run_state.until_drained(), None)
-    except asyncio.CancelledError:  # If it got out, the group would cancel the block.
-        supervisor.cancel()
-
-
-def _end_supervision(run_state: Tracker, supervised: Task) -> None:
-    """Cancel the tasks that are left. There are none unless the loop has cancelled us."""
-    run_state.close()
-    for task in run_state.open_tasks():
-        cancel_and_interrupt(task)
-    supervised.run()
-
-
-def _abandon(run_state: Tracker, runner: LoopRunner | None) -> None:
-    """End the tasks of a loop that will never run them again."""
-    run_state.close()
-    if runner is not None:
-        must_finish(lambda: list(map(runner.abandon, run_state.open_tasks())))

@@ -100,7 +100,9 @@ def _send(runner: LoopRunner, task: Task) -> None:
 def _spawn_on_asyncio(runner: LoopRunner, task: Task) -> None:
     def add_bystander() -> None:
         if not task._has_stopped():  # A call that ends in its first step needs none.
-            runner.bystander = runner.loop.create_task(task.join_async(), name="run_on_loop")
+            bystander = runner.loop.create_task(task.join_async(), name="run_on_loop")
+            bystander._log_destroy_pending = False  # The call may stop the loop as its last act.
+            runner.bystander = bystander
 
     runner.spawn(task)
     runner.loop.call_soon(add_bystander)

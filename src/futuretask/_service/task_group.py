@@ -152,12 +152,15 @@ class TaskGroup:
 
     def _is_echo(self, error: BaseException) -> bool:
         """Tell whether `error` only says that the group has cancelled something."""
-        if isinstance(error, asyncio.CancelledError) and running_asyncio_loop():
-            # `asyncio.wrap_future` raises this for a cancelled task, though nobody cancels us.
-            caller = asyncio.current_task()
-            return bool(self._cancelled_tasks and caller and not caller.cancelling())
         source = error._source if isinstance(error, CancellationError) else None
         return source == id(self) or source in self._cancelled_tasks
+
+    def _is_echo_of_asyncio(self, error: BaseException) -> bool:
+        """`wrap_future` raises asyncio's error for a cancelled task, though nobody cancels us."""
+        if not isinstance(error, asyncio.CancelledError) or not running_asyncio_loop():
+            return False
+        caller = asyncio.current_task()
+        return bool(self._cancelled_tasks and caller and not caller.cancelling())
 
     # Entering and leaving
 
@@ -215,9 +218,12 @@ class TaskGroup:
                 raise
             return self._raise_failures(None)
         try:
+            is_echo = self._is_echo_of_asyncio(error)  # First: we are about to cancel the rest.
             await wait_even_if_cancelled(wait, partial(self._cancel_and_join, wait), error)
-            is_stop = asks_to_stop(error) or isinstance(error, GeneratorExit)
-            return (not is_stop or self._is_echo(error)) and self._raise_failures(error)
+            if is_echo:
+                return self._raise_failures(None)
+            leaves_as_itself = asks_to_stop(error) or isinstance(error, GeneratorExit)
+            return not leaves_as_itself and self._raise_failures(error)
         finally:
             self.cancel()  # A coroutine that is being closed could not even begin to wait.
             for failure in self._take_failures():

@@ -10,7 +10,7 @@ On the main thread, a handler can raise between any two steps. One rule meets th
 only ever taken through `locked`, whose repair is the release. `with lock:` would not do: on
 Python 3.14 a handler can run after it has taken the lock and before it guards the block.
 
-Python 3.12 and 3.13 also leave a loop's jump unguarded if the loop stands directly in a `try`.
+Python 3.12 to 3.14 also leave a loop's jump unguarded if the loop stands directly in a `try`.
 A change that is a function of its own, as these helpers require, is not affected.
 """
 
@@ -68,7 +68,7 @@ def locked(lock: threading.RLock, change: Callable[[*Args], T], *args: *Args) ->
 
 
 def _release(lock: threading.RLock) -> None:
-    if is_held_here(lock):
+    while is_held_here(lock):  # `change` may have taken it again, in a `with` that has leaked it.
         lock.release()
 
 

@@ -1,4 +1,4 @@
-"""Python 3.12 and 3.13 leave a conditional jump back to the top of a loop out of its `try`.
+"""Python 3.12 to 3.14 can leave a conditional jump back to the top of a loop out of its `try`.
 
 Signals are handled at that jump, so Ctrl-C there skips `except`, `finally` and the end of a
 `with`. The source keeps such loops in a function of their own, or uses `filter`.
@@ -19,7 +19,8 @@ def lines_of_bare_jumps(code):
     def is_handled(offset):
         return any(entry.start <= offset < entry.end for entry in bytecode.exception_entries)
 
-    for test, jump in itertools.pairwise(bytecode):
+    steps = [step for step in bytecode if step.opname not in ("NOT_TAKEN", "EXTENDED_ARG")]
+    for test, jump in itertools.pairwise(steps):
         is_loop = test.opname.startswith("POP_JUMP") and jump.opname == "JUMP_BACKWARD"
         if is_loop and is_handled(jump.argval) and not is_handled(jump.offset):
             yield test.positions.lineno

@@ -10,7 +10,7 @@ from .._signals import must_finish
 from .._task.future_task import FutureTask
 from .._waiting.goals import Goal
 from .._waiting.interrupts import check_interrupted
-from .._waiting.loops import CloseWatch
+from .._waiting.loops import CloseWatch, call_soon_on_trio
 from .._waiting.threads import this_thread
 from .._waiting.waits import block, blocking, drive, wait_even_if_cancelled
 from .loop_calls import LoopCall, LoopRunner
@@ -87,7 +87,7 @@ def _send(runner: LoopRunner, task: Task) -> None:
     loop = runner.loop
     try:
         if runner.is_trio:
-            loop.run_sync_soon(runner.spawn, task)
+            call_soon_on_trio(loop, partial(runner.spawn, task))
             return
         if loop.is_running():
             loop.call_soon_threadsafe(_spawn_on_asyncio, runner, task)

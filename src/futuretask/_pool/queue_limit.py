@@ -129,15 +129,7 @@ class QueueLimit:
                     ticket.line = object()
                 here.reservation = ticket
             result = None
-            while not locked(self._lock, self._reserve_or_line_up, ticket):
-                if not ticket.is_first and wait is suspend and deadline is None and unless is None:
-                    await ticket.suspend()
-                    continue
-                in_time = await wait(self._until_turn(ticket) | unless, deadline)
-                # `unless` wins a tie: the task that has freed the place may have made us needless.
-                if not in_time or (unless is not None and unless.reached()):
-                    break
-            else:
+            if await self._reserve(ticket, wait, deadline, unless):
                 here.reservation = ticket
                 result = submit()
             leave()
@@ -145,6 +137,18 @@ class QueueLimit:
         except BaseException:
             must_finish(leave)
             raise
+
+    async def _reserve(
+        self, ticket: _Ticket, wait: Wait, deadline: Deadline, unless: Goal | None
+    ) -> bool:
+        while not locked(self._lock, self._reserve_or_line_up, ticket):
+            if not ticket.is_first and wait is suspend and deadline is None and unless is None:
+                await ticket.suspend()
+            elif not await wait(self._until_turn(ticket) | unless, deadline):
+                return False
+            elif unless is not None and unless.reached():
+                return False  # It wins a tie: the task that freed the place may make us needless.
+        return True
 
     def _until_turn(self, ticket: _Ticket) -> Goal:
         if ticket.is_first:

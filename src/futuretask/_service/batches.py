@@ -50,11 +50,12 @@ async def invoke_any(
     unsent = deque(tasks)
     completions = Completions[FutureTask[T]]()
     arrival = completions.until_arrival()
-    try:
+
+    async def find_winner() -> FutureTask[T] | None:
         while unsent or completions.pending:
             if (task := completions.take()) is not None:
                 if task.state is State.NORMAL:
-                    return task.result()
+                    return task
                 continue
             if not unsent:
                 in_time = await wait(arrival, deadline)
@@ -66,6 +67,11 @@ async def invoke_any(
                     completions.add(unsent.popleft())
             if not in_time and not (completions.pending and arrival.reached()):
                 raise WaitTimeoutError("no task of invoke_any succeeded within the timeout")
+        return None
+
+    try:
+        if (winner := await find_winner()) is not None:
+            return winner.result()
     finally:
         completions.close()
         _cancel_rest(tasks)

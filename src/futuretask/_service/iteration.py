@@ -2,7 +2,15 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterable, Callable, Generator, Iterable
+from collections.abc import (
+    AsyncGenerator,
+    AsyncIterable,
+    AsyncIterator,
+    Callable,
+    Generator,
+    Iterable,
+    Iterator,
+)
 from contextvars import copy_context
 from inspect import GEN_CLOSED, getgeneratorstate
 from typing import Any, Generic, TypeVar
@@ -52,37 +60,45 @@ class Channel(Generic[T]):
                 "this executor runs the producer of a stream on its reader's thread, where it "
                 "could never be read. Use an executor that has threads, or DirectExecutor."
             )
-        iterator, interrupts = iter(iterable), self.flag.sent
+        iterator = iter(iterable)
         try:
-            for item in iterator:
-                if self._put(item) and not interrupts:
-                    drive(self._pause(blocking))
-                if interrupts:
-                    self.flag.check()  # Left set, it would cut the generator's clean-up short.
-                    return
+            self._put_all(iterator)
         finally:
             if isinstance(iterator, Generator):
                 iterator.close()
 
+    def _put_all(self, iterator: Iterator[T]) -> None:
+        interrupts = self.flag.sent
+        for item in iterator:
+            if self._put(item) and not interrupts:
+                drive(self._pause(blocking))
+            if interrupts:
+                self.flag.check()  # Left set, it would cut the generator's clean-up short.
+                return
+
     async def pull_async(self, iterable: AsyncIterable[T]) -> None:
         """Be the producer's body on a loop."""
-        iterator, count = aiter(iterable), 0
+        iterator = aiter(iterable)
         # Scopes must nest, so the shield for the clean-up stands outside the generator's own.
         scope: Any = shield()
         scope.shield = False
         with scope:
             try:
-                while (item := await anext(iterator, END)) is not END:
-                    if self.flag.sent and _has_swallowed_a_cancel():
-                        return
-                    if self._put(item):
-                        await self._pause(suspend)
-                    if (count := count + 1) % self.size == 0:
-                        await checkpoint()  # A source that never waits must not starve the loop.
+                await self._put_all_async(iterator)
             finally:
                 if isinstance(iterator, AsyncGenerator):
                     scope.shield = True
                     await iterator.aclose()
+
+    async def _put_all_async(self, iterator: AsyncIterator[T]) -> None:
+        count = 0
+        while (item := await anext(iterator, END)) is not END:
+            if self.flag.sent and _has_swallowed_a_cancel():
+                return
+            if self._put(item):
+                await self._pause(suspend)
+            if (count := count + 1) % self.size == 0:
+                await checkpoint()  # A source that never waits must not starve the loop.
 
     def _put(self, item: T) -> bool:
         """Hand `item` over, and tell whether the buffer is now full."""

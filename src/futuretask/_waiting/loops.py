@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import threading
 import weakref
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -9,6 +10,7 @@ from contextvars import Context
 from sys import modules
 from typing import Any
 
+from .._signals import locked
 from .._stdlib import running_asyncio_loop
 
 _TEN_YEARS = 10 * 365 * 24 * 3600
@@ -36,6 +38,12 @@ def current_loop() -> Any:
 def is_trio(loop: object) -> bool:
     """Tell whether what `current_loop` gave is a trio token."""
     return hasattr(loop, "run_sync_soon")
+
+
+def call_soon_on_trio(token: Any, callback: Callable[[], object]) -> None:
+    """Do as `token.run_sync_soon` does, whose own lock a signal handler could leave held."""
+    lock = getattr(getattr(token, "_reentry_queue", None), "lock", None) or threading.RLock()
+    locked(lock, token.run_sync_soon, callback)
 
 
 def checkpoint() -> Awaitable[None]:

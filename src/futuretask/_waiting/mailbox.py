@@ -13,7 +13,7 @@ from typing import Any
 from .._signals import must_finish
 from .._stdlib import running_asyncio_loop
 from .goals import WaitList
-from .loops import current_loop, is_trio
+from .loops import call_soon_on_trio, current_loop, is_trio
 
 
 class Mailbox:
@@ -43,7 +43,7 @@ class Mailbox:
             return  # A loop that ran at a fork is the parent's to wake.
         if self._is_trio:
             with suppress(modules["trio"].RunFinishedError):
-                self.loop.run_sync_soon(self._drain)
+                call_soon_on_trio(self.loop, self._drain)
             return
         try:
             self.loop.call_soon_threadsafe(self._drain, context=self._context)

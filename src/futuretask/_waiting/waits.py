@@ -128,8 +128,10 @@ async def wait_even_if_cancelled(
     outlasted: tuple[type[BaseException], ...] = (Interrupted, *cancellation_errors())
     held: BaseException | None = None
     warned = _contains(leaving, (KeyboardInterrupt,))
+    if not _can_wait(wait, leaving):
+        return
     try:
-        while _can_wait(wait, leaving):
+        while True:
             # A cancelled scope would cancel each further await, and so make this loop spin.
             shielded = wait is suspend and (held is not None or asks_to_stop(leaving))
             try:

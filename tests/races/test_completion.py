@@ -2,9 +2,10 @@
 
 import asyncio
 import concurrent.futures
+from types import SimpleNamespace
 
 import pytest
-from races.stand_ins import run_loop
+from races.stand_ins import Event, Thread, run_loop, settle
 
 from futuretask import FutureTask, State, WaitTimeoutError
 
@@ -20,16 +21,20 @@ class OneTask:
 
 
 def run(s):
-    s.task.run()
+    try:
+        s.task.run()
+    except TypeError as error:
+        raise AssertionError("another thread dropped the call that this run had claimed") from error
 
 
 def test_two_runs_call_the_body_once(explore):
     def run_and_look(s):
-        s.task.run()
+        run(s)
         s.done_on_return = s.task.done()
 
     def check(s):
         assert s.bodies == ["ran"]
+        assert s.task.exception(0) is None, "a second run began the call that the first had dropped"
         assert s.task.result(0) == "value"
         return s.done_on_return
 
@@ -174,7 +179,8 @@ def test_a_join_is_woken_when_a_cancelled_body_leaves(explore):
     assert endings == {(State.CANCELLED, 0), (State.CANCELLED, 1), (State.NORMAL, 1)}
 
 
-def test_a_waiter_that_times_out_removes_only_itself(explore):
+@pytest.mark.parametrize("waiters_first", [False, True])
+def test_a_waiter_that_times_out_removes_only_itself(explore, waiters_first):
     def get_in_time(s):
         try:
             s.got = s.task.get(1)
@@ -185,7 +191,24 @@ def test_a_waiter_that_times_out_removes_only_itself(explore):
         no_waiter_is_left(s)
         return s.got
 
-    assert explore(OneTask, [run, get, get_in_time], check, detours=1) == {"value", "timeout"}
+    threads = [get, get_in_time, run] if waiters_first else [run, get, get_in_time]
+    assert explore(OneTask, threads, check, detours=1) == {"value", "timeout"}
+
+
+def test_a_join_that_leaves_does_not_keep_the_next_from_being_woken(explore):
+    def setup():
+        s = SimpleNamespace(gate=Event())
+        s.task = FutureTask(s.gate.wait)
+        Thread(target=s.task.run, name="run").start()
+        settle()
+        assert s.task.cancel(False)
+        return s
+
+    def let_the_body_leave(s):
+        s.gate.set()
+
+    threads = [join, join, let_the_body_leave]
+    explore(setup, threads, no_waiter_is_left, detours=0, within=["goals"])
 
 
 # Callbacks

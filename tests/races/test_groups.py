@@ -85,7 +85,10 @@ def test_the_block_outlasts_a_task_that_its_last_task_adds(explore):
 
 
 @pytest.mark.parametrize("cancel", [False, True])
-def test_a_failure_that_races_the_end_of_the_block_is_raised_once(explore, cancel):
+@pytest.mark.parametrize(("preemptions", "within"), [(1, None), (2, ["task_group"])])
+def test_a_failure_that_races_the_end_of_the_block_is_raised_once(
+    explore, cancel, preemptions, within
+):
     class Failing(GroupOnAPool):
         then = staticmethod(fail)
 
@@ -96,5 +99,5 @@ def test_a_failure_that_races_the_end_of_the_block_is_raised_once(explore, cance
             s.group.__exit__(None, None, None)
         assert [type(error) for error in caught.value.exceptions] == [ValueError]
 
-    endings = explore(Failing, [leave], lambda s: s.task.cancelled())
+    endings = explore(Failing, [leave], lambda s: s.task.cancelled(), preemptions, within=within)
     assert endings == {False, cancel}

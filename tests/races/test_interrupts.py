@@ -1,8 +1,18 @@
 """An interrupt against the start and the end of what it is aimed at."""
 
+from contextlib import suppress
+
 from races.stand_ins import Event
 
-from futuretask import FutureTask, State, is_interrupted, on_interrupt, sleep
+from futuretask import (
+    FutureTask,
+    Interrupted,
+    State,
+    check_interrupted,
+    is_interrupted,
+    on_interrupt,
+    sleep,
+)
 
 
 class TwoTasks:
@@ -77,6 +87,37 @@ class WaitingTask:
 def interrupt_once_started(s):
     s.started.wait()
     assert s.task.interrupt()
+
+
+def test_a_slow_interrupter_does_not_call_back_for_an_interrupt_after_the_block(explore):
+    """The body takes the first interrupt before the block, whose hook its sender then finds."""
+
+    class InterruptedTwice(HookedTask):
+        def __init__(self):
+            super().__init__()
+            self.started = Event()
+
+        def body(self):
+            self.started.set()
+            Event().wait(1)  # Gives way to the interrupter without using up a preemption.
+            with suppress(Interrupted):
+                check_interrupted()
+            with on_interrupt(self.callback):
+                Event().wait(1)
+            self.events.append("block ended")
+            assert self.task.interrupt()
+
+    def interrupt(s):
+        s.started.wait()
+        s.task.interrupt()
+
+    def check(s):
+        s.task.result(0)
+        assert s.events in (["called", "returned", "block ended"], ["block ended"])
+        return "called" in s.events
+
+    endings = explore(InterruptedTwice, [interrupt, run], check, 2, within=["flag", "goals"])
+    assert endings == {True, False}
 
 
 def test_a_body_that_starts_to_sleep_is_woken_by_an_interrupt(explore):

@@ -56,6 +56,8 @@ def test_a_close_that_races_a_put_frees_the_worker_and_ends_the_items(explore):
         assert next(s.stream) == 0
         s.stream.close()
         assert list(s.stream) == []
+        s.pool.submit(int).result()  # By now, the producer has made its last put.
+        assert list(s.stream) == []
 
     def check(s):
         assert s.events == ["source closed"]

@@ -42,6 +42,20 @@ def test_of_two_tasks_that_wait_on_each_other_one_is_refused(explore):
     assert endings == {(True, False), (False, True)}
 
 
+def test_a_wait_for_a_task_that_is_being_refused_is_not_refused_too(explore):
+    def wait_from_outside(s):
+        outsider = FutureTask(is_refused, s.first)
+        outsider.run()
+        assert not outsider.result(0), "one deadlock was reported to two threads"
+
+    def check(s):
+        return s.first.result(0), s.second.result(0)
+
+    threads = [run_first, run_second, wait_from_outside]
+    endings = explore(Circle, threads, check, detours=1, within=["deadlock"])
+    assert endings == {(True, False), (False, True)}
+
+
 class Handshake(TwoTasks):
     """The second task ends the wait of the first, and then waits for the first."""
 
@@ -105,6 +119,20 @@ def test_a_wait_for_a_task_that_a_new_worker_is_taking_is_not_refused(explore):
         s.pool.submit(int)
 
     assert explore(Nested, [submit], lambda s: s.outer.result(0), detours=1) == {0}
+
+
+def test_a_wait_for_a_task_whose_submitter_is_yet_to_start_a_worker_is_not_refused(explore):
+    class WaitingForAnother(Nested):
+        def outer_body(self):
+            self.inner = FutureTask(int)
+            self.gate.wait()
+            return is_refused(self.inner)
+
+    def execute(s):
+        s.pool.execute(s.inner)
+
+    endings = explore(WaitingForAnother, [execute], lambda s: s.outer.result(0), within=["pool"])
+    assert endings == {False}
 
 
 def test_a_wait_that_shrinking_makes_hopeless_is_refused(explore):

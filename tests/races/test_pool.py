@@ -1,5 +1,6 @@
 """A submit against a shutdown, a cancel, a resize, and a worker that runs out of work."""
 
+from contextlib import contextmanager
 from functools import partial
 
 import pytest
@@ -214,11 +215,18 @@ def test_a_task_does_not_wait_behind_a_blocked_one_while_a_worker_is_to_be_had(e
 
 
 def test_two_submits_start_no_more_than_max_workers(explore):
+    def setup():
+        started = []  # A worker too many retires at once, so the count at the end would hide it.
+        s = NewPool(initializer=started.append, initargs=["worker"])
+        s.started = started
+        return s
+
     def check(s):
         assert s.events == ["ran", "ran"]
+        assert s.started == ["worker"]
         return s.pool.stats().workers
 
-    assert explore(NewPool, [submit_or_be_rejected] * 2, check) == {1}
+    assert explore(setup, [submit_or_be_rejected] * 2, check) == {1}
 
 
 # Resize
@@ -245,6 +253,43 @@ def test_a_submit_that_races_shrinking_runs(explore):
         return s.pool.stats().workers
 
     assert explore(partial(IdlePool, 2), [submit, shrink], check, detours=1) == {1}
+
+
+class SlowToChange(NewPool):
+    """Two of three workers are held. The third never gets through its set-up, nor any its exit."""
+
+    def __init__(self):
+        super().__init__(3, worker_lifespan=self.lifespan)
+        self.gate, self.is_slow = Event(), False
+        for _ in range(2):
+            self.pool.submit(self.gate.wait)
+        settle()
+        self.is_slow = True
+
+    @contextmanager
+    def lifespan(self):
+        if self.is_slow:
+            Event().wait()
+        yield
+        Event().wait()
+
+
+def test_a_worker_that_is_woken_for_a_task_and_retires_wakes_another(explore):
+    """A worker that is counted in just after the resize makes one of two idle ones a spare."""
+
+    def submit_twice(s):
+        s.tasks = [s.pool.submit(int), s.pool.submit(int)]
+
+    def shrink_and_open(s):
+        s.pool.resize(2)
+        s.gate.set()
+
+    def check(s):
+        assert all(task.done() for task in s.tasks), "a task waits while a worker is idle"
+        return s.pool.stats().workers
+
+    threads = [submit_twice, shrink_and_open]
+    assert explore(SlowToChange, threads, check, detours=0, within=["workers"]) == {2, 3}
 
 
 def test_a_worker_that_goes_idle_misses_no_shrinking(explore):
@@ -289,6 +334,26 @@ def test_on_task_end_is_called_once_when_a_cancel_races_the_body(explore):
 
     endings = explore(setup, [cancel], check, 2, within=["core", "diagnostics"])
     assert endings == {(State.NORMAL, True), (State.CANCELLED, True), (State.CANCELLED, False)}
+
+
+def test_on_task_end_is_called_once_when_a_body_leaves_during_its_cancel(explore):
+    def setup():
+        s = ReportingPool()
+        s.gate = Event()
+        s.task = s.pool.submit(s.gate.wait)
+        settle()
+        return s
+
+    def cancel(s):
+        s.gate.set()
+        s.task.cancel(False)
+
+    def check(s):
+        assert s.reports == [s.task.state]
+        return s.task.state
+
+    endings = explore(setup, [cancel], check, 2, within=["core"])
+    assert endings == {State.NORMAL, State.CANCELLED}
 
 
 def test_on_task_end_is_called_only_for_a_task_that_was_accepted(explore):

@@ -142,8 +142,14 @@ FAULTS = [
         {"self._wait_list.pop(parker, None)": "self._wait_list.clear()"},
     ),
     Fault(
-        "a wait list is woken without a copy",
+        "the end of a task wakes its waiters without a copy",
         "test_a_waiter_that_times_out_removes_only_itself",
+        CORE,
+        {"self._wait_list.copy().items()": "self._wait_list.items()"},
+    ),
+    Fault(
+        "a wait list is woken without a copy",
+        "test_a_join_that_leaves_does_not_keep_the_next_from_being_woken",
         "_waiting/goals.py",
         {"wait_list.copy().items()": "wait_list.items()"},
     ),
@@ -244,7 +250,7 @@ FAULTS = [
     ),
     Fault(
         "the end of the block does not claim the callback",
-        "test_an_on_interrupt_callback_runs_once_and_never_after_its_block",
+        "test_a_slow_interrupter_does_not_call_back_for_an_interrupt_after_the_block",
         INTERRUPTS,
         {'self._claim.setdefault("by", None)': 'self._claim.get("by")'},
     ),
@@ -374,12 +380,9 @@ FAULTS = [
     ),
     Fault(
         "a worker that retires does not pass its wake-up on",
-        "test_a_submit_that_races_shrinking_runs",
+        "test_a_worker_that_is_woken_for_a_task_and_retires_wakes_another",
         POOL,
-        {
-            "workers.unpark_one()  # It may": "pass  #",
-            "workers.remove(worker)\nself.restore_workers()": "workers.remove(worker)",
-        },
+        {"workers.unpark_one()  # It may": "pass  #"},
     ),
     Fault(
         "a worker that goes idle does not look again for a resize",
@@ -439,7 +442,7 @@ FAULTS = [
     ),
     Fault(
         "a place is reserved without the lock",
-        "test_a_reserved_place_is_not_given_away",
+        "test_the_last_place_is_either_reserved_or_taken",
         LIMIT,
         {"locked(self._lock, self._reserve_or_line_up, ": "self._reserve_or_line_up("},
     ),
@@ -472,9 +475,15 @@ FAULTS = [
     ),
     Fault(
         "a submitter steps out of its line without the lock",
-        "test_the_first_in_line_passes_the_turn_on",
+        "test_those_who_join_a_line_as_its_last_steps_out_get_their_turns",
         LIMIT,
         {"locked(self._lock, self._step_out, ticket)": "self._step_out(ticket)"},
+    ),
+    Fault(
+        "a coroutine in line does not look again whether it is first",
+        "test_a_coroutine_that_lines_up_as_the_one_ahead_is_collected_gets_its_turn",
+        LIMIT,
+        {"if self.is_first:  # The collector": "if False:  #"},
     ),
     Fault(
         "a ticket and its task hold two places for a moment",
@@ -526,7 +535,7 @@ FAULTS = [
     ),
     Fault(
         "a refused wait stays in the table until it has raised",
-        "test_of_two_tasks_that_wait_on_each_other_one_is_refused",
+        "test_a_wait_for_a_task_that_is_being_refused_is_not_refused_too",
         DEADLOCK,
         {"_leave(wait)  # At once": "pass  #"},
     ),
@@ -544,7 +553,7 @@ FAULTS = [
     ),
     Fault(
         "the check overlooks a worker that another submit is about to start",
-        "test_a_wait_for_a_task_that_a_new_worker_is_taking_is_not_refused",
+        "test_a_wait_for_a_task_whose_submitter_is_yet_to_start_a_worker_is_not_refused",
         STATE,
         {"if may_grow or not workers else workers": "if not workers else workers"},
     ),
@@ -566,7 +575,7 @@ FAULTS = [
     ),
     Fault(
         "a watcher leaves if the task has stopped after its call",
-        "test_on_task_end_is_called_once_when_a_cancel_races_the_body",
+        "test_on_task_end_is_called_once_when_a_body_leaves_during_its_cancel",
         CORE,
         {"if last_time:": "if self._has_stopped():"},
     ),

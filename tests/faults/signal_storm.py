@@ -110,6 +110,7 @@ class Trial:
         self.make = make
         self.executor = make()
         self.tasks, self.own_tasks, self.executors = [], [], []
+        self.streams = []
         self.never = ft.FutureTask(int)
 
     def submitted(self):
@@ -129,6 +130,9 @@ class Trial:
         return executor
 
     def is_usable(self):
+        # Nothing can guard the call of `__exit__` itself, and the traceback keeps the stream.
+        while self.streams:
+            self.streams.pop().close()
         assert self.executor.submit(str, "value").result(GUARD) == "value"
         assert not self.executor.is_shutdown() and not self.executor.is_terminated()
         for executor in self.executors:
@@ -182,6 +186,7 @@ async def numbers():
 def read_a_stream(trial):
     source = numbers() if isinstance(trial.executor, ft.LoopExecutor) else range(9)
     with trial.executor.iterate(source, buffersize=2) as stream:
+        trial.streams.append(stream)
         list(itertools.islice(stream, 5))
 
 

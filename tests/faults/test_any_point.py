@@ -7,7 +7,7 @@ from functools import partial
 
 import pytest
 from faults.points import every_point
-from support import GUARD, Gate, fail, in_thread, wait_all_threads_blocked
+from support import GUARD, ROOT, Gate, fail, in_thread, output_of, wait_all_threads_blocked
 
 from futuretask import (
     DeadlockError,
@@ -267,3 +267,24 @@ def test_a_handler_can_use_the_pool_in_the_middle_of_stats(action):
             grow = partial(pool.invoke_all, [barrier.wait] * 2)
             stats = point.cut(pool.stats, grow if action == "submit" else pool.shutdown)
             assert stats.completed >= 1
+
+
+def test_after_ctrl_c_in_the_start_of_a_loops_thread_the_program_can_exit():
+    script = f"""
+        import gc
+
+        sys.path.insert(0, {str(ROOT / "tests")!r})
+        from faults.points import every_point
+
+        def ctrl_c():
+            raise KeyboardInterrupt
+
+        gc.disable()
+        for point in every_point():
+            try:
+                point.cut(LoopExecutor.in_thread, ctrl_c).shutdown()
+            except KeyboardInterrupt:
+                pass
+        print("ended")
+    """
+    assert output_of(script) == ["ended"]

@@ -97,6 +97,7 @@ class LoopExecutor(AwaitingService):
                 abandon(run_state, None if supervisor is None else supervisor.runner)
 
         def start() -> None:
+            run_state.clean_up = main  # From here on, the exit waits for it to run or be cancelled.
             run_state.start_thread("LoopExecutor", main.run, daemon=daemon)
             block(ready._until_final() | main._until_final(), None)
             if not ready.done():
@@ -106,7 +107,7 @@ class LoopExecutor(AwaitingService):
             run_state.close()
             main.cancel()
 
-        main = run_state.clean_up = FutureTask(run_loop)
+        main = FutureTask(run_loop)
         main._drop_context()  # The loop must not keep its maker's context alive.
         protect(start, give_up)
         return executor

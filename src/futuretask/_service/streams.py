@@ -6,7 +6,7 @@ from types import TracebackType
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from .._errors import CancellationError, WaitTimeoutError
-from .._signals import must_finish, protect
+from .._signals import must_finish
 from .._waiting.goals import Goal
 from .._waiting.loops import checkpoint
 from .._waiting.threads import ThreadState, this_thread
@@ -119,7 +119,11 @@ class Stream(Generic[T]):
         exc_val: BaseException | None,
         exc_tb: TracebackType | None,
     ) -> None:
-        protect(lambda: drive(self._close_and_wait(blocking, exc_val)), self.close)
+        try:
+            drive(self._close_and_wait(blocking, exc_val))
+        except BaseException:
+            must_finish(self.close)  # A signal handler may have raised on the way there.
+            raise
 
     async def __aenter__(self) -> Self:
         return self

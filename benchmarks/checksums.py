@@ -47,8 +47,9 @@ def make_tree(root, count, size):
 
 def run(program, root):
     """Return the output, and the seconds to the first line, to the end, and of CPU time."""
-    # Unbuffered output would cost the serial loop a system call for each line.
-    environment = os.environ | {"PYTHONUNBUFFERED": ""}
+    # Unbuffered output would cost the serial loop a system call for each line. Without cached
+    # bytecode, each round would time the compiler.
+    environment = os.environ | {"PYTHONUNBUFFERED": "", "PYTHONDONTWRITEBYTECODE": ""}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     before, start = os.times(), perf_counter()
     with subprocess.Popen([sys.executable, *program, root], env=environment, **pipes) as process:

@@ -260,3 +260,12 @@ def test_the_shared_pool_starts_no_thread_before_its_use_and_lets_the_program_ex
         print(asyncio.run(to_thread(threading.active_count)))
     """
     assert output_of(script) == ["1", "2"]
+
+
+async def test_a_subclass_sees_the_call_in_its_own_submit(loop):
+    class Doubling(ThreadPoolExecutor):
+        def submit(self, fn, number):
+            return super().submit(fn, 2 * number)
+
+    async with Doubling(1) as pool:
+        assert await pool.run_and_join(str, 21) == "42"

@@ -9,6 +9,7 @@ import sqlite3
 import threading
 from contextlib import closing
 from contextvars import ContextVar
+from multiprocessing import get_context
 
 import anyio
 import pytest
@@ -67,7 +68,9 @@ async def test_it_gives_the_value_or_the_failure_itself(loop, service):
 
 @pytest.mark.asyncio
 async def test_it_works_across_processes():
-    async with ExecutorAdapter(concurrent.futures.ProcessPoolExecutor(1)) as service:
+    async with ExecutorAdapter(
+        concurrent.futures.ProcessPoolExecutor(1, get_context("spawn"))
+    ) as service:
         assert await service.run_and_join(math.factorial, 5) == 120
 
 

@@ -7,6 +7,7 @@ import weakref
 from contextlib import aclosing
 from contextvars import ContextVar
 from datetime import timedelta
+from multiprocessing import get_context
 
 import anyio
 import pytest
@@ -143,7 +144,9 @@ async def test_a_group_runs_coroutines_on_the_current_loop(loop):
 
 
 def test_a_group_works_across_processes():
-    with ExecutorAdapter(concurrent.futures.ProcessPoolExecutor(1)) as service:
+    with ExecutorAdapter(
+        concurrent.futures.ProcessPoolExecutor(1, get_context("spawn"))
+    ) as service:
         with service.task_group() as group:
             task = group.submit(math.factorial, 5)
         assert task.result(0) == 120

@@ -75,7 +75,8 @@ class PoolState(RunState):
 
     def _count_rejection(self) -> None:
         thread = threading.get_ident()
-        self._rejections[thread] = self._rejections.get(thread, 0) + 1
+        self._rejections.setdefault(thread, 0)
+        self._rejections[thread] += 1  # With no call in it, where a signal handler could run.
 
     def _wake_waiters(self) -> None:
         """Wake whoever waits for a place, or for the end."""

@@ -14,6 +14,7 @@ import random
 import signal
 import sys
 import threading
+import warnings
 from functools import partial
 from importlib import import_module
 
@@ -311,6 +312,8 @@ if __name__ == "__main__":
     alarm, witness, make = Alarm(), Witness(), EXECUTORS[sys.argv[1]]
     for name, call in CALLS.items():
         try_call(name, make, partial(strike, call))
+    # Any `await f()` can be struck between its call and its await. A blocking call must not warn.
+    warnings.filterwarnings("ignore", "coroutine .* was never awaited")
     with asyncio.Runner() as runner:
         for name, call in AWAITED_CALLS.items():
             try_call(name, make, lambda trial, call=call: runner.run(strike_awaited(call, trial)))

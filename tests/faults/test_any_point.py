@@ -74,7 +74,7 @@ def test_after_ctrl_c_in_submit_the_executor_works_and_ends(make):
             assert in_thread(executor.submit, int, 1).get(GUARD).get(GUARD) == 1
 
 
-@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
+@pytest.mark.filterwarnings("error:coroutine .* was never awaited")
 @pytest.mark.parametrize("on_full", ["reject", "block", "caller_runs"])
 def test_after_ctrl_c_in_a_submit_to_a_full_pool_it_works_and_ends(on_full):
     for point in every_point():
@@ -246,6 +246,18 @@ def test_a_handler_that_submits_during_a_blocked_submit_loses_neither_task():
 
             point.cut(submit, submit)
             assert tasks and all(task.get(GUARD) == 0 for task in tasks)
+
+
+def test_a_handler_that_is_rejected_during_a_rejection_is_counted_too():
+    def submit(pool):
+        with pytest.raises(RejectedExecutionError):
+            pool.submit(int)
+
+    for point in every_point():
+        pool = ThreadPoolExecutor(1)
+        pool.shutdown()
+        point.cut(partial(submit, pool), partial(submit, pool))
+        assert pool.stats().rejected == 1 + point.reached
 
 
 def test_after_ctrl_c_in_the_cancel_of_a_queued_task_the_pool_ends():

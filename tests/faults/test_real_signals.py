@@ -12,9 +12,7 @@ from support import finish, output_of, start_python, start_script
 def test_an_executor_survives_a_handlers_exception_in_any_call(executor):
     # coverage.py takes its own lock with `with`, which such a signal can leave held on 3.14.
     unmeasured = {name: text for name, text in os.environ.items() if "COVERAGE" not in name}
-    # A coroutine that is struck before its first step is never awaited, and Python says so.
-    command = "-W", "ignore:coroutine", signal_storm.__file__, executor
-    result = finish(start_python(*command, env=unmeasured))
+    result = finish(start_python(signal_storm.__file__, executor, env=unmeasured))
     last_line = result.stdout.splitlines()[-1:]
     assert (last_line, result.returncode, result.stderr) == (["survived"], 0, ""), result.stderr
 

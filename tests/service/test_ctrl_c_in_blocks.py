@@ -92,10 +92,8 @@ def test_a_second_ctrl_c_ends_a_blocking_wait(program):
     assert (result.returncode, result.stdout) == (-signal.SIGINT, "block ended\n")
 
 
-# Ctrl-C can come between the making of a coroutine and its start, or inside a finalizer.
-at_any_point = pytest.mark.filterwarnings(
-    "ignore:coroutine .* was never awaited", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
+# Ctrl-C can come inside a finalizer.
+at_any_point = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 ctrl_c = partial(fail, KeyboardInterrupt)
 
 

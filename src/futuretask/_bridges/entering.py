@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
-from functools import partial
 from types import TracebackType
 from typing import Generic, TypeVar
 
@@ -93,7 +92,7 @@ class Entry(Generic[T]):
                 "`with enter(...)` would block the very loop that has to enter it. On that loop's "
                 "thread, use `async with`."
             )
-        return drive(self._enter(blocking))
+        return drive(self._enter)
 
     def __exit__(
         self,
@@ -101,7 +100,7 @@ class Entry(Generic[T]):
         exc_val: BaseException | None,
         exc_tb: TracebackType | None,
     ) -> bool:
-        return protect(lambda: drive(self._exit(blocking, exc_val)), lambda: self._end(exc_val))
+        return protect(lambda: drive(self._exit, exc_val), lambda: self._end(exc_val))
 
     async def __aenter__(self) -> T:
         return await self._enter(suspend)
@@ -133,7 +132,7 @@ class Entry(Generic[T]):
         except BaseException as error:
             must_finish(task.cancel, True)
             self._run_state.busy_threads.pop(holder, None)
-            await wait_even_if_cancelled(wait, partial(wait, task._until_stopped(), None), error)
+            await wait_even_if_cancelled(wait, lambda: wait(task._until_stopped(), None), error)
             raise
 
     async def _exit(self, wait: Wait, error: BaseException | None) -> bool:

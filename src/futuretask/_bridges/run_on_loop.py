@@ -43,7 +43,7 @@ def run_on_loop(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         block(over, None)
     except BaseException as error:
         must_finish(task.cancel, True)
-        drive(wait_even_if_cancelled(blocking, partial(blocking, over, None), error))
+        _wait_for_clean_up(over, error)
         raise
     finally:
         if watch is not None:
@@ -54,6 +54,10 @@ def run_on_loop(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         return task.result()
     finally:
         del task, over, watch  # A failure's traceback keeps this frame.
+
+
+def _wait_for_clean_up(over: Goal, leaving: BaseException) -> None:
+    drive(wait_even_if_cancelled, lambda: blocking(over, None), leaving)
 
 
 def _origin_loop() -> Any:

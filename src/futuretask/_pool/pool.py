@@ -24,7 +24,7 @@ from .._waiting.goals import Goal, wake_all
 from .._waiting.loops import current_loop
 from .._waiting.threads import set_this_thread
 from .._waiting.timeouts import Deadline
-from .._waiting.waits import Wait, blocking, drive
+from .._waiting.waits import Wait, drive
 from .diagnostics import Running
 from .pool_state import PoolState
 from .worker import Worker
@@ -139,7 +139,7 @@ class Pool(PoolState):
         else:
             self.restore_workers()  # A signal handler may have cut into a submit of this thread.
             cancelled = task._until_final().by_chance()
-            drive(self.limit.enter(blocking, partial(self.admit, task), None, cancelled))
+            drive(self.limit.enter, partial(self.admit, task), None, cancelled)
             return
         self._count_rejection()
         raise RejectedExecutionError(
@@ -222,6 +222,7 @@ class Pool(PoolState):
         if self.workers.depends_on_this_thread():
             raise cannot_end_here()
         # A signal handler or a finalizer may have cut into a submit or a stop of this very thread.
+        # If another thread is in `stop` just now, each task is still either run or handed back.
         if self.closed and self.queue.tasks:
             self._stopping = False
             self.queue.rebuild()

@@ -71,7 +71,7 @@ class Channel(Generic[T]):
         interrupts = self.flag.sent
         for item in iterator:
             if self._put(item) and not interrupts:
-                drive(self._pause(blocking))
+                drive(self._pause)
             if interrupts:
                 self.flag.check()  # Left set, it would cut the generator's clean-up short.
                 return

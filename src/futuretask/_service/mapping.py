@@ -12,7 +12,7 @@ from .._waiting.goals import Goal
 from .._waiting.loops import current_loop
 from .._waiting.threads import ThreadState
 from .._waiting.timeouts import ALREADY, Deadline
-from .._waiting.waits import Wait, blocking, drive, wait_unless
+from .._waiting.waits import Wait, drive, wait_unless
 from .completions import Completions
 from .run_state import RunState, Task
 from .streams import END, NOT_YET, Stream
@@ -117,9 +117,9 @@ class MapStream(Stream[T]):
         # wait for is left to the iteration.
         try:
             if self._is_live:
-                drive(self._refill(blocking, ALREADY, None))
+                drive(self._refill, ALREADY, None)
             else:
-                drive(self._fill(blocking, deadline if current_loop() is None else ALREADY))
+                drive(self._fill, deadline if current_loop() is None else ALREADY)
         except BaseException as error:
             if not isinstance(error, Exception):  # After bad input, the stdlib's calls go on too.
                 must_finish(self.close)

@@ -189,7 +189,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         self, fns: Iterable[Callable[[], T]], timeout: Timeout = None
     ) -> list[FutureTask[T]]:
         """Do as `invoke_all` does, but always block."""
-        return drive(batches.invoke_all(blocking, *self._batch(fns, timeout)))
+        return drive(batches.invoke_all, *self._batch(fns, timeout))
 
     async def invoke_all_async(
         self, fns: Iterable[Callable[[], T]], timeout: Timeout = None
@@ -209,7 +209,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
 
     def invoke_any_sync(self, fns: Iterable[Callable[[], T]], timeout: Timeout = None) -> T:
         """Do as `invoke_any` does, but always block."""
-        return drive(batches.invoke_any(blocking, *self._batch(fns, timeout)))
+        return drive(batches.invoke_any, *self._batch(fns, timeout))
 
     async def invoke_any_async(self, fns: Iterable[Callable[[], T]], timeout: Timeout = None) -> T:
         """Do as `invoke_any` does, but always as a coroutine."""
@@ -357,7 +357,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         exc_tb: TracebackType | None,
     ) -> None:
         """Shut down and wait. On Ctrl-C, an interrupt or a cancellation, `shutdown_now` instead."""
-        drive(self._exit(blocking, exc_val))
+        drive(self._exit, exc_val)
 
     async def __aenter__(self) -> Self:
         return self

@@ -11,7 +11,7 @@ from .._waiting.goals import Goal
 from .._waiting.loops import checkpoint
 from .._waiting.threads import ThreadState, this_thread
 from .._waiting.timeouts import Deadline, Timeout, deadline_after
-from .._waiting.waits import Wait, blocking, drive, suspend, wait_unless
+from .._waiting.waits import Wait, drive, suspend, wait_unless
 from .completions import Completions
 
 F = TypeVar("F", bound=concurrent.futures.Future[Any])
@@ -94,7 +94,7 @@ class Stream(Generic[T]):
     def __next__(self) -> T:
         if self._is_live:
             self._set_reader(this_thread())
-        item = drive(self._next(blocking))
+        item = drive(self._next)
         if item is END:
             raise StopIteration
         return item
@@ -120,7 +120,7 @@ class Stream(Generic[T]):
         exc_tb: TracebackType | None,
     ) -> None:
         try:
-            drive(self._close_and_wait(blocking, exc_val))
+            drive(self._close_and_wait, exc_val)
         except BaseException:
             must_finish(self.close)  # A signal handler may have raised on the way there.
             raise

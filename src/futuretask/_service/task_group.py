@@ -14,15 +14,7 @@ from .._task.future_task import FutureTask
 from .._task.outcome import Failure
 from .._waiting.goals import Goal, WaitList, wake_all
 from .._waiting.timeouts import Deadline, Timeout, deadline_after, time_left, to_seconds
-from .._waiting.waits import (
-    Wait,
-    asks_to_stop,
-    block,
-    blocking,
-    drive,
-    suspend,
-    wait_even_if_cancelled,
-)
+from .._waiting.waits import Wait, asks_to_stop, block, drive, suspend, wait_even_if_cancelled
 from .failures import distinct, origins
 from .run_state import RunState, Task, cancel_and_interrupt, new_thread
 
@@ -191,10 +183,10 @@ class TaskGroup:
         exc_tb: TracebackType | None,
     ) -> bool | None:
         try:
-            return drive(self._exit(blocking, exc_val))
+            return drive(self._exit, exc_val)
         except BaseException as late:
             if not self._has_waited:  # A signal handler has raised on the way there.
-                drive(self._exit(blocking, late))
+                drive(self._exit, late)
             raise
 
     async def __aenter__(self) -> Self:
@@ -219,7 +211,7 @@ class TaskGroup:
             return self._raise_failures(None)
         try:
             is_echo = self._is_echo_of_asyncio(error)  # First: we are about to cancel the rest.
-            await wait_even_if_cancelled(wait, partial(self._cancel_and_join, wait), error)
+            await wait_even_if_cancelled(wait, lambda: self._cancel_and_join(wait), error)
             if is_echo:
                 return self._raise_failures(None)
             leaves_as_itself = asks_to_stop(error) or isinstance(error, GeneratorExit)

@@ -9,7 +9,9 @@ import sys
 import traceback
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import nullcontext
-from typing import Any, TypeAlias, TypeVar
+from itertools import starmap
+from operator import methodcaller
+from typing import Any, TypeAlias, TypeVar, TypeVarTuple
 
 from .._errors import Interrupted
 from .._log import log_unread
@@ -21,9 +23,12 @@ from .threads import new_parker, park, this_thread, unpark
 from .timeouts import Deadline, time_left
 
 T = TypeVar("T")
+Args = TypeVarTuple("Args")
 
 Wait: TypeAlias = Callable[[Goal, Deadline], Awaitable[bool]]
 """Waits for a goal and tells whether it was reached in time: `blocking` or `suspend`."""
+
+_start = methodcaller("send", None)
 
 
 def block(goal: Goal, deadline: Deadline) -> bool:
@@ -86,10 +91,12 @@ async def blocking(goal: Goal, deadline: Deadline) -> bool:
     return block(goal, deadline)
 
 
-def drive(algorithm: Coroutine[Any, Any, T]) -> T:
-    """Run an algorithm that was given `blocking`."""
+def drive(algorithm: Callable[[Wait, *Args], Coroutine[Any, Any, T]], *args: *Args) -> T:
+    """Run `algorithm(blocking, *args)` to its end, and return its value."""
     try:
-        algorithm.send(None)
+        # No bytecode runs between the making of the coroutine and its start. If a signal handler
+        # raised there, Python would warn the user of a coroutine that was never awaited.
+        next(map(_start, starmap(algorithm, [(blocking, *args)])))
     except StopIteration as stop:
         value: T = stop.value
         return value
@@ -124,6 +131,8 @@ async def wait_even_if_cancelled(
     `leaving` is the exception that is on its way out already. Cancellations and interrupts are
     outlasted however often they come. Anything else, such as Ctrl-C, ends the wait the second
     time, so that a body that never stops cannot hold its caller for good.
+
+    `finish` should not be a `partial`: a signal handler can run as one returns, before the await.
     """
     outlasted: tuple[type[BaseException], ...] = (Interrupted, *cancellation_errors())
     held: BaseException | None = None

@@ -38,11 +38,10 @@ class Supervisor:
         self._close_watch = CloseWatch(runner.loop, partial(abandon, self._run_state, runner))
         task = runner.bystander = runner.loop.create_task(self._drain(), name="LoopExecutor")
         task.add_done_callback(lambda _: self._end())  # Also if it never gets to start.
-        if obey_anyio_scopes:
-            import anyio
-
-            # Only through a task group can the cancel scopes around the block reach us.
-            self._nursery = await anyio.create_task_group().__aenter__()
+        # Only through a task group can the cancel scopes around the block reach us. But a group
+        # must be left by the task that entered it, and an async fixture or generator may not be.
+        if obey_anyio_scopes and _is_in_an_anyio_scope():
+            self._nursery = await modules["anyio"].create_task_group().__aenter__()
             self._nursery.start_soon(self._pass_cancel_on, task, name="LoopExecutor")
 
     async def _drain(self) -> None:
@@ -90,6 +89,16 @@ class Supervisor:
             abandon(self._run_state, self.runner)
             if self._close_watch is not None:
                 self._close_watch.stop()
+
+
+def _is_in_an_anyio_scope() -> bool:
+    if "anyio" not in modules:
+        return False
+    import anyio  # This waits if another thread is still importing it.
+
+    with anyio.CancelScope() as probe:
+        parent = getattr(probe, "_parent_scope", "unknown")
+    return parent is not None
 
 
 def abandon(run_state: Tracker, runner: LoopRunner | None) -> None:

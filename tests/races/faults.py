@@ -40,6 +40,7 @@ MAILBOX, DEADLOCK = "_waiting/mailbox.py", "_waiting/deadlock.py"
 POOL, STATE, WORKERS = "_pool/pool.py", "_pool/pool_state.py", "_pool/workers.py"
 QUEUE, LIMIT = "_pool/work_queue.py", "_pool/queue_limit.py"
 TRACKER, STREAM, GROUP = "_service/tracker.py", "_service/iteration.py", "_service/task_group.py"
+MAP, TURNS = "_service/mapping.py", "_service/turns.py"
 
 FAULTS = [
     # Who runs the body, and how the task ends
@@ -633,6 +634,27 @@ FAULTS = [
         "test_a_shutdown_that_races_a_pause_neither_hangs_nor_cuts_the_stream_in_silence",
         STREAM,
         {"// 2 or must_end()": "// 2"},
+    ),
+    Fault(
+        "the readers of a map do not take turns",
+        "test_two_readers_of_a_map_get_each_result_once",
+        TURNS,
+        {
+            "self._turn.setdefault(None, reader) is reader": "True",
+            "del self._turn[None]": "pass",
+        },
+    ),
+    Fault(
+        "a reader wakes the others before it gives up its turn",
+        "test_two_readers_of_a_map_get_each_result_once",
+        TURNS,
+        {"del self._turn[None]": "pass", "return item": "del self._turn[None]\nreturn item"},
+    ),
+    Fault(
+        "a map that has submitted does not look again for a close",
+        "test_a_close_that_races_the_submit_of_a_map_leaves_no_call_running",
+        MAP,
+        {"if self._closed:": "if False:"},
     ),
     # Task groups
     Fault(

@@ -7,7 +7,7 @@ from itertools import count
 import pytest
 from races.stand_ins import run_loop, settle
 
-from futuretask import CancellationError, ThreadPoolExecutor
+from futuretask import CancellationError, FutureTask, ThreadPoolExecutor
 
 
 class NewStream:
@@ -111,3 +111,43 @@ def test_a_shutdown_that_races_a_pause_neither_hangs_nor_cuts_the_stream_in_sile
         assert s.items == list(range(len(s.items)))
 
     explore(partial(NewStream, None, 2), [read_one_and_shut_down], check)
+
+
+class NewMap:
+    """Has submitted its first call. Each read submits the next."""
+
+    def __init__(self, *calls):
+        self.pool = ThreadPoolExecutor(1, "worker", queue_capacity=1)
+        self.stream = self.pool.map(lambda call: call(), calls, buffersize=1)
+        self.items = []
+        settle()
+
+
+def test_two_readers_of_a_map_get_each_result_once(explore):
+    def read_some(s):
+        for item in s.stream:
+            s.items.append(item)
+
+    def check(s):
+        assert sorted(s.items) == [0, 1]
+
+    setup = partial(NewMap, lambda: 0, lambda: 1)
+    explore(setup, [read_some, read_some], check, detours=1, within=["mapping", "turns"])
+
+
+def test_a_close_that_races_the_submit_of_a_map_leaves_no_call_running(explore):
+    def close(s):
+        s.stream.close()
+
+    def read_some(s):
+        s.items.extend(s.stream)
+
+    def check(s):
+        assert s.items == [0][: len(s.items)]
+        assert s.pool.stats().active == 0
+        return len(s.items)
+
+    def setup():
+        return NewMap(int, FutureTask(int).result)  # Only an interrupt ends the second call.
+
+    assert explore(setup, [read_some, close], check, detours=1, within=["mapping"]) == {0, 1}

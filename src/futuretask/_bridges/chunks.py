@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from .._log import log_unread
 from .._service.mapping import UNREAD_INPUT_ERROR, Arguments, close_all_and_wait
 from .._service.streams import END, NOT_YET, Stream
+from .._service.turns import StreamWithTurns
 from .._waiting.goals import Goal
 from .._waiting.threads import ThreadState
 from .._waiting.timeouts import ALREADY, Deadline
@@ -61,15 +62,16 @@ def call_each(fn: Callable[..., T], chunk: list[tuple[Any, ...]]) -> list[T]:
     return [fn(*args) for args in chunk]
 
 
-class Flattened(Stream[T]):
+class Flattened(StreamWithTurns[T]):
     _kind = "map"
 
     def __init__(self, chunks: Stream[list[T]]) -> None:
+        super().__init__()
         self._chunks = chunks
         self._items: Iterator[T] = iter(())
         self._is_live = chunks._is_live
 
-    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+    async def _step_alone(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
         while (item := next(self._items, END)) is END:
             chunk = await self._chunks._next(wait, deadline, unless)
             if chunk is END or chunk is NOT_YET:
@@ -85,6 +87,7 @@ class Flattened(Stream[T]):
         self._items = iter(())
         self._chunks.close()
         self._is_cut_short |= self._is_live and (has_items or self._chunks._is_cut_short)
+        self._end_reads()
 
     async def _close_and_wait(self, wait: Wait, leaving: BaseException | None) -> None:
         self.close()

@@ -16,6 +16,7 @@ from .._waiting.waits import Wait, drive, wait_unless
 from .completions import Completions
 from .run_state import RunState, Task
 from .streams import END, NOT_YET, Stream
+from .turns import StreamWithTurns
 
 T = TypeVar("T")
 
@@ -73,18 +74,29 @@ class _InOrder:
         self.add = self.pending.append
 
     def take(self) -> Task | None:
-        return self.pending.popleft() if self.pending and self.pending[0].done() else None
+        try:
+            return self.pending.popleft() if self.pending[0].done() else None
+        except IndexError:
+            return None
 
     def until_arrival(self) -> Goal:
-        return self.pending[0]._until_final()
+        try:
+            return self.pending[0]._until_final()
+        except IndexError:  # Another thread has closed the map.
+            return Goal((), lambda: True)
 
     def close(self) -> list[Task]:
-        tasks = list(self.pending)
-        self.pending.clear()
-        return tasks
+        # One at a time, as a reader may be adding. From the back, as it may be taking the first.
+        return list(iter(self._take_last, None))[::-1]
+
+    def _take_last(self) -> Task | None:
+        try:
+            return self.pending.pop()
+        except IndexError:
+            return None
 
 
-class MapStream(Stream[T]):
+class MapStream(StreamWithTurns[T]):
     """Submits calls as far as the buffer and the queue allow, and yields their results."""
 
     _kind = "map"
@@ -102,6 +114,7 @@ class MapStream(Stream[T]):
         ordered: bool,
         cancel: Callable[[Task], object],
     ) -> None:
+        super().__init__()
         #: Both are `None` once the input has ended, which lets the executor go.
         self._submit: Callable[..., Task] | None = submit
         self._arguments: Arguments | None = arguments
@@ -136,18 +149,22 @@ class MapStream(Stream[T]):
                 return
             may_wait = until_result and (self._is_live or self._run_state.bounded)
             give_way = tasks.until_arrival() | unless if may_wait and tasks.pending else unless
-            if self._held_back is None:
+            if (call := self._held_back) is None:
                 row = await arguments.next(wait, deadline, give_way)
                 if row is END:
                     self._end_input()
                 if row is END or row is NOT_YET:
                     return
-                self._held_back = partial(submit, *row)
-            task = await self._run_state.submit_in_turn(wait, self._held_back, deadline, give_way)
+                call = self._held_back = partial(submit, *row)
+            if self._run_state.bounded:
+                give_way = self._until_closed() | give_way
+            task = await self._run_state.submit_in_turn(wait, call, deadline, give_way)
             if task is None:
                 return
             self._held_back = None
             tasks.add(task)
+            if self._closed:  # Look last: a close from another thread may have missed this task.
+                self.close()
 
     async def _refill(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> None:
         try:
@@ -161,7 +178,7 @@ class MapStream(Stream[T]):
         for stream in self._streams:
             stream.close()
 
-    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+    async def _step_alone(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
         tasks = self._tasks
         while (task := tasks.take()) is None:
             await self._refill(wait, deadline, unless)
@@ -196,6 +213,7 @@ class MapStream(Stream[T]):
         if self._is_live and (self._submit or self._tasks.pending or self._input_error):
             self._is_cut_short = True
         self._end_input()
+        self._end_reads()
         error, self._input_error = self._input_error, None
         tasks = self._tasks.close()[::-1]
         must_finish(lambda: list(map(self._cancel, tasks)))

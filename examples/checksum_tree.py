@@ -8,6 +8,7 @@ import argparse
 import asyncio
 import hashlib
 import os
+import signal
 import sys
 import time
 
@@ -106,6 +107,9 @@ def complain(error):
 
 
 async def main(root, out):
+    if sys.platform != "win32":
+        # Until it has a handler for some signal, asyncio can sleep through Ctrl-C.
+        asyncio.get_running_loop().add_signal_handler(signal.SIGCHLD, lambda: None)
     progress, status = Progress(), 0
     # However this block is left, the walk and the tasks have stopped by its end.
     async with (

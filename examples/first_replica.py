@@ -1,12 +1,17 @@
 """Ask three flaky replicas, take the first good answer, and stop the others."""
 
 import asyncio
+import threading
 from functools import partial
 
 from futuretask import Interrupted, ThreadPoolExecutor, sleep
 
+# A call that has not started is dropped without a word, so none answers until all have started.
+all_asked = threading.Barrier(3)
+
 
 def ask(name, seconds, works):
+    all_asked.wait()
     try:
         sleep(seconds)
     except Interrupted:

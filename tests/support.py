@@ -99,26 +99,36 @@ def wait_all_threads_blocked(*calls):
     assert not any(call.done() for call in calls), "a call has ended instead of blocking"
 
 
+def wait_until_asleep(process):
+    """Wait for a moment at which every thread of `process` sleeps. Only Linux can tell."""
+    if os.path.isdir("/proc/self/task"):
+        eventually(lambda: _threads_sleep(process.pid))
+
+
 def _other_threads_sleep():
-    # One look is not enough, since a thread that waits for the GIL sleeps too. But to give up the
-    # GIL wakes such a thread, and the second look then finds it runnable or finds that it has run,
-    # however loaded the machine is.
     if not os.path.isdir("/proc/self/task"):
         before = _positions()
         time.sleep(0.1)  # Without the kernel's word, this is only a good guess.
         return before == _positions()
-    if (before := _sleep_counts()) is None:
+    return _threads_sleep("self")
+
+
+def _threads_sleep(pid):
+    # One look is not enough, since a thread that waits for the GIL sleeps too. But to give up the
+    # GIL wakes such a thread, and the second look then finds it runnable or finds that it has run,
+    # however loaded the machine is.
+    if (before := _sleep_counts(pid)) is None:
         return False
     time.sleep(0.001)
-    return before == _sleep_counts()
+    return before == _sleep_counts(pid)
 
 
-def _sleep_counts():
+def _sleep_counts(pid):
     """Return how often each other thread has gone to sleep, or `None` if one is awake."""
     counts = {}
-    for thread in set(os.listdir("/proc/self/task")) - {str(threading.get_native_id())}:
+    for thread in set(os.listdir(f"/proc/{pid}/task")) - {str(threading.get_native_id())}:
         try:
-            status = Path("/proc/self/task", thread, "status").read_bytes()
+            status = Path(f"/proc/{pid}/task", thread, "status").read_bytes()
         except (FileNotFoundError, ProcessLookupError):
             return None  # It has just ended, and may have woken another.
         if b"\nState:\tS" not in status:

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from support import ROOT, eventually, finish, start_python
+from support import ROOT, finish, start_python, wait_until_asleep
 
 EMPTY = hashlib.sha256().hexdigest()
 
@@ -109,17 +109,9 @@ def test_the_walk_waits_for_a_reader_that_has_paused(tmp_path):
     lines = fill(tmp_path / "a", 8000)  # More than the stream and the pipe hold together.
     (tmp_path / "b").mkdir()
 
-    def is_asleep():
-        def look():
-            threads = Path(f"/proc/{process.pid}/task").glob("*/status")
-            pattern = r"^(?:State|voluntary_ctxt_switches):\s+(\w+)"
-            return [re.findall(pattern, thread.read_text(), re.MULTILINE) for thread in threads]
-
-        return (seen := look()) == look() and all(state == "S" for state, _ in seen)
-
     with start(tmp_path) as process:
         assert process.stdout.readline() == lines[0] + "\n"
-        eventually(is_asleep)
+        wait_until_asleep(process)
         lines += fill(tmp_path / "b", 1)  # A walk that had run ahead would miss this.
         assert process.stdout.read().splitlines() == lines[1:]
     assert process.returncode == 0

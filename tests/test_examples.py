@@ -10,7 +10,16 @@ from contextlib import contextmanager
 import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
-from support import GUARD, LOOPS, ROOT, eventually, finish, in_thread, start_python
+from support import (
+    GUARD,
+    LOOPS,
+    ROOT,
+    eventually,
+    finish,
+    in_thread,
+    start_python,
+    wait_until_asleep,
+)
 
 
 def start(name, *arguments, **options):
@@ -187,6 +196,7 @@ def test_metrics_are_served_and_a_signal_logs_the_stuck_task(stop):
         assert address.startswith("http://127.0.0.1:")
         assert process.stdout.readline() == f"running tasks: kill -USR1 {process.pid}\n"
         eventually(lambda: scrape(address).get(("pool_task_run_seconds_sum", "hash_password")))
+        wait_until_asleep(process)  # By then the stuck task has reached its sleep.
         samples = scrape(address)
         assert samples["pool_tasks_total", "hash_password", "NORMAL"] >= 1
         assert samples["pool_task_queued_seconds_count", "hash_password"] >= 1

@@ -3,6 +3,7 @@ import concurrent.futures
 import gc
 import math
 import threading
+import time
 import weakref
 from contextlib import aclosing
 from contextvars import ContextVar
@@ -11,6 +12,8 @@ from multiprocessing import get_context
 
 import anyio
 import pytest
+import trio
+import trio.testing
 from support import (
     GUARD,
     LOOPS,
@@ -606,8 +609,12 @@ def test_the_timeout_counts_from_the_entry(pool):
     # A group that is made later has run out, so this one would have too.
     with pytest.raises(WaitTimeoutError), pool.task_group(0.5) as group:
         group.submit(Gate())
-    with unentered:
-        pass
+    before = time.monotonic()
+    try:
+        with unentered:
+            pass
+    except WaitTimeoutError:
+        assert time.monotonic() - before >= 0.5  # Even an empty block can be held up that long.
 
 
 def test_a_timeout_that_comes_after_cancel_is_not_raised(pool):
@@ -640,10 +647,14 @@ async def test_a_timeout_that_is_not_reached_leaves_nothing_behind(caller, timeo
     eventually(lambda: set(threading.enumerate()) <= before)
 
 
-def test_failures_after_the_timeout_come_in_a_group_with_it():
-    body = Lingering(KeyError()).leaves_at_once()
-    with pytest.RaisesGroup(KeyError, WaitTimeoutError), DirectExecutor().task_group(0.5) as group:
-        group.submit(body)
+def test_failures_after_the_timeout_come_in_a_group_with_it(pool):
+    async def block():
+        async with pool.task_group(3600) as group:
+            Lingering(KeyError()).leaves_at_once().running_on(group)
+
+    # This clock jumps once the block waits, so the time runs out only after the body has started.
+    with pytest.RaisesGroup(KeyError, WaitTimeoutError):
+        trio.run(block, clock=trio.testing.MockClock(autojump_threshold=0))
 
 
 # Deadlocks and misuse

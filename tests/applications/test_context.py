@@ -10,7 +10,7 @@ from functools import partial
 
 import anyio
 import pytest
-from support import GUARD, finish, start_python
+from support import GUARD, ROOT, finish, start_python
 
 from futuretask import (
     DirectExecutor,
@@ -276,6 +276,7 @@ def test_no_thread_keeps_the_context_of_its_first_submitter():
     source = """
 import contextvars, gc, weakref
 import futuretask, futuretask.compat
+from support import wait_all_threads_blocked
 
 request = contextvars.ContextVar("request", default=None)
 class Request: ...
@@ -295,8 +296,10 @@ for make in (
     executor, reference = contextvars.Context().run(first_use, make)
     with executor:
         seen = [executor.submit(request.get).result() for _ in range(2)]
+        wait_all_threads_blocked()  # The thread that started the worker has ended by then.
         gc.collect()
         print(seen == [None, None], reference() is None)
 """
-    result = finish(start_python("-X", "thread_inherit_context=1", "-c", source))
+    options = ["-X", "thread_inherit_context=1"]
+    result = finish(start_python(*options, "-c", source, cwd=ROOT / "tests"))
     assert (result.stdout, result.stderr) == ("True True\n" * 4, "")

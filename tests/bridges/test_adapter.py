@@ -10,7 +10,7 @@ from functools import partial
 
 import distributed
 import pytest
-from support import GUARD, all_of, either, eventually, fail
+from support import GUARD, Gate, all_of, either, eventually, fail
 
 from futuretask import (
     ExecutionError,
@@ -206,13 +206,12 @@ def test_a_thread_pool_that_drops_its_work_strands_nothing():
         task = service.submit(int)
         gate.set()
         assert isinstance(task.exception(GUARD), BrokenThreadPool)
-    gate.clear()
-    engine = concurrent.futures.ThreadPoolExecutor(1)
-    engine.submit(gate.wait, GUARD)
+    engine, busy = concurrent.futures.ThreadPoolExecutor(1), Gate(deaf=True)
+    busy.running_on(engine)
     with ExecutorAdapter(ExecutorAdapter(engine)) as service:
         task = service.submit(int)
         engine.shutdown(wait=False, cancel_futures=True)
-        gate.set()
+        busy.open()
     assert task.cancelled()
 
 

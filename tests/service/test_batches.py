@@ -62,6 +62,7 @@ async def test_invoke_any_takes_the_first_success_and_stops_the_rest(caller, poo
 
     def good():
         assert slow.started.wait(GUARD) and failed.wait(GUARD)
+        wait_all_threads_blocked()  # A failure that came after its cancel would be logged.
         return "good"
 
     assert await either(pool.invoke_any([failing, slow, good])) == "good"

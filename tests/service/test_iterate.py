@@ -666,6 +666,7 @@ async def test_a_forgotten_stream_does_not_hang_the_executors_async_block(loop, 
 @pytest.mark.parametrize("make", THREADED.values(), ids=THREADED)
 def test_a_stream_keeps_its_executor_alive(make):
     assert list(make().iterate(range(100), buffersize=2)) == list(range(100))
+    wait_all_threads_blocked()  # Until the worker is idle, it holds the executor too.
     gc.collect()  # An adapter's pool ends when it is collected.
 
 

@@ -40,7 +40,7 @@ MAILBOX, DEADLOCK = "_waiting/mailbox.py", "_waiting/deadlock.py"
 POOL, STATE, WORKERS = "_pool/pool.py", "_pool/pool_state.py", "_pool/workers.py"
 QUEUE, LIMIT = "_pool/work_queue.py", "_pool/queue_limit.py"
 TRACKER, STREAM, GROUP = "_service/tracker.py", "_service/iteration.py", "_service/task_group.py"
-MAP, TURNS = "_service/mapping.py", "_service/turns.py"
+MAP, TURN = "_service/mapping.py", "_service/turn.py"
 
 FAULTS = [
     # Who runs the body, and how the task ends
@@ -636,25 +636,29 @@ FAULTS = [
         {"// 2 or must_end()": "// 2"},
     ),
     Fault(
-        "the readers of a map do not take turns",
+        "the readers of a map do not take turns to submit",
         "test_two_readers_of_a_map_get_each_result_once",
-        TURNS,
+        TURN,
         {
-            "self._turn.setdefault(None, reader) is reader": "True",
-            "del self._turn[None]": "pass",
+            "self._holder.setdefault(None, caller) is caller": "True",
+            "del self._holder[None]": "pass",
         },
     ),
     Fault(
         "a reader wakes the others before it gives up its turn",
         "test_two_readers_of_a_map_get_each_result_once",
-        TURNS,
-        {"del self._turn[None]": "pass", "return item": "del self._turn[None]\nreturn item"},
+        TURN,
+        {
+            "del self._holder[None]": "pass",
+            "if self._wait_list:\nwake_all(self._wait_list)": "wake_all(self._wait_list)\n"
+            "del self._holder[None]",
+        },
     ),
     Fault(
         "a map that has submitted does not look again for a close",
         "test_a_close_that_races_the_submit_of_a_map_leaves_no_call_running",
         MAP,
-        {"if self._closed:": "if False:"},
+        {"if self._turn.closed:": "if False:"},
     ),
     # Task groups
     Fault(

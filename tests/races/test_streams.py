@@ -123,7 +123,8 @@ class NewMap:
         settle()
 
 
-def test_two_readers_of_a_map_get_each_result_once(explore):
+@pytest.mark.parametrize(("preemptions", "module"), [(1, "mapping"), (2, "turn")])
+def test_two_readers_of_a_map_get_each_result_once(explore, preemptions, module):
     def read_some(s):
         for item in s.stream:
             s.items.append(item)
@@ -132,7 +133,7 @@ def test_two_readers_of_a_map_get_each_result_once(explore):
         assert sorted(s.items) == [0, 1]
 
     setup = partial(NewMap, lambda: 0, lambda: 1)
-    explore(setup, [read_some, read_some], check, detours=1, within=["mapping", "turns"])
+    explore(setup, [read_some, read_some], check, preemptions, detours=1, within=[module])
 
 
 def test_a_close_that_races_the_submit_of_a_map_leaves_no_call_running(explore):

@@ -1,5 +1,6 @@
 """One `map` that several threads or coroutines read, or that one closes while another reads."""
 
+import asyncio
 import concurrent.futures
 import multiprocessing
 import operator
@@ -70,6 +71,33 @@ def test_workers_that_all_read_a_map_of_their_own_pool_are_a_deadlock(make_pool)
     results = pool.map(abs, [1, 2])
     gate.open()
     assert {reader.result(GUARD) for reader in readers} == {"deadlock", "closed"}
+
+
+def test_a_reader_on_another_thread_does_not_hide_a_deadlock(make_pool):
+    pool, gate = make_pool(1), Gate()
+    worker = pool.submit(lambda: (gate(), next(results)))
+    results = pool.map(abs, [1, 2])
+    outsider = in_thread(list, results)
+    wait_all_threads_blocked(outsider)
+    gate.open()
+    assert isinstance(worker.exception(GUARD), DeadlockError)
+    assert outsider.result(GUARD) == []
+
+
+@pytest.mark.parametrize("buffersize", [None, 1])
+def test_a_reader_whose_loop_has_stopped_does_not_hold_up_another(pool, buffersize):
+    async def start_to_read():
+        reader = asyncio.ensure_future(anext(results, "ended"))
+        await anyio.wait_all_tasks_blocked()
+        return reader
+
+    gate = Gate(0)
+    results = pool.map(operator.call, [gate, int], buffersize=buffersize)
+    with asyncio.Runner() as runner:
+        reader = runner.run(start_to_read())
+        gate.open()
+        assert in_thread(list, results).result(GUARD) == [0, 0]
+        assert runner.get_loop().run_until_complete(reader) == "ended"
 
 
 @pytest.mark.parametrize("ordered", [True, False])

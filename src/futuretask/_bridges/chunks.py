@@ -1,12 +1,12 @@
 """Lets one task of a `map` make several calls, to spread the cost of reaching a process."""
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from .._log import log_unread
 from .._service.mapping import UNREAD_INPUT_ERROR, Arguments, close_all_and_wait
 from .._service.streams import END, NOT_YET, Stream
-from .._service.turns import StreamWithTurns
 from .._waiting.goals import Goal
 from .._waiting.threads import ThreadState
 from .._waiting.timeouts import ALREADY, Deadline
@@ -62,32 +62,36 @@ def call_each(fn: Callable[..., T], chunk: list[tuple[Any, ...]]) -> list[T]:
     return [fn(*args) for args in chunk]
 
 
-class Flattened(StreamWithTurns[T]):
+class Flattened(Stream[T]):
     _kind = "map"
 
     def __init__(self, chunks: Stream[list[T]]) -> None:
-        super().__init__()
         self._chunks = chunks
-        self._items: Iterator[T] = iter(())
+        self._items: deque[T] = deque()
+        self._closed = False
         self._is_live = chunks._is_live
 
-    async def _step_alone(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
-        while (item := next(self._items, END)) is END:
+    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+        while not self._closed:
+            try:
+                return self._items.popleft()
+            except IndexError:
+                pass
             chunk = await self._chunks._next(wait, deadline, unless)
-            if chunk is END or chunk is NOT_YET:
+            if chunk is not END and chunk is not NOT_YET:
+                self._items.extend(chunk)
+            elif not self._items:  # Another reader may have brought some meanwhile.
                 return chunk
-            self._items = iter(chunk)
-        return item
+        return END
 
     def _set_reader(self, thread: ThreadState | None) -> None:
         self._chunks._set_reader(thread)
 
     def close(self) -> None:
-        has_items = next(self._items, END) is not END
-        self._items = iter(())
         self._chunks.close()
-        self._is_cut_short |= self._is_live and (has_items or self._chunks._is_cut_short)
-        self._end_reads()
+        self._is_cut_short |= self._is_live and (bool(self._items) or self._chunks._is_cut_short)
+        self._closed = True
+        self._items.clear()
 
     async def _close_and_wait(self, wait: Wait, leaving: BaseException | None) -> None:
         self.close()

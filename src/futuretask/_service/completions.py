@@ -44,9 +44,14 @@ class Completions(Generic[F]):
             if (future := self._remove(token)) is not None:  # A token may arrive twice.
                 return future
 
-    def close(self) -> list[F]:
-        """Stop watching, and return the futures that were not taken."""
-        return [f for token in self.pending.copy() if (f := self._remove(token)) is not None]
+    def snapshot(self) -> list[F]:
+        """Return the futures that have not been taken."""
+        return list(self.pending.copy().values())
+
+    def close(self) -> None:
+        """Stop watching."""
+        for token in self.pending.copy():
+            self._remove(token)
 
     def _remove(self, token: object) -> F | None:
         future = self.pending.pop(token, None)

@@ -16,7 +16,7 @@ from .._waiting.waits import Wait, drive, wait_unless
 from .completions import Completions
 from .run_state import RunState, Task
 from .streams import END, NOT_YET, Stream
-from .turns import StreamWithTurns
+from .turn import Turn
 
 T = TypeVar("T")
 
@@ -75,28 +75,27 @@ class _InOrder:
 
     def take(self) -> Task | None:
         try:
-            return self.pending.popleft() if self.pending[0].done() else None
-        except IndexError:
+            if not (first := self.pending[0]).done():
+                return None
+            self.pending.remove(first)  # Unlike `popleft`, this fails if another reader was first.
+            return first
+        except (IndexError, ValueError):
             return None
 
     def until_arrival(self) -> Goal:
         try:
             return self.pending[0]._until_final()
-        except IndexError:  # Another thread has closed the map.
+        except IndexError:  # Another thread has taken the last, or closed the map.
             return Goal((), lambda: True)
 
-    def close(self) -> list[Task]:
-        # One at a time, as a reader may be adding. From the back, as it may be taking the first.
-        return list(iter(self._take_last, None))[::-1]
+    def snapshot(self) -> list[Task]:
+        return list(self.pending.copy())
 
-    def _take_last(self) -> Task | None:
-        try:
-            return self.pending.pop()
-        except IndexError:
-            return None
+    def close(self) -> None:
+        self.pending.clear()
 
 
-class MapStream(StreamWithTurns[T]):
+class MapStream(Stream[T]):
     """Submits calls as far as the buffer and the queue allow, and yields their results."""
 
     _kind = "map"
@@ -114,7 +113,6 @@ class MapStream(StreamWithTurns[T]):
         ordered: bool,
         cancel: Callable[[Task], object],
     ) -> None:
-        super().__init__()
         #: Both are `None` once the input has ended, which lets the executor go.
         self._submit: Callable[..., Task] | None = submit
         self._arguments: Arguments | None = arguments
@@ -123,6 +121,8 @@ class MapStream(StreamWithTurns[T]):
         self._deadline = deadline
         self._buffersize = buffersize or (_MOST_CALLS_AHEAD if self._streams else None)
         self._tasks = _InOrder() if ordered else Completions[Task]()
+        #: Held by the reader that submits, since a half-made call is kept across its waits.
+        self._turn = Turn()
         self._cancel = cancel
         self._input_error: Exception | None = None
         self._is_live = bool(self._streams)
@@ -141,65 +141,82 @@ class MapStream(StreamWithTurns[T]):
 
     async def _fill(
         self, wait: Wait, deadline: Deadline, unless: Goal | None = None, until_result: bool = False
-    ) -> None:
-        tasks = self._tasks
+    ) -> bool:
+        """Submit what fits. Give `False` if a wait ran out while no call was under way."""
+        tasks, is_bounded = self._tasks, self._run_state.bounded
         while len(tasks.pending) != self._buffersize:
             submit, arguments = self._submit, self._arguments
             if submit is None or arguments is None:
-                return
-            may_wait = until_result and (self._is_live or self._run_state.bounded)
-            give_way = tasks.until_arrival() | unless if may_wait and tasks.pending else unless
+                break
+            has_calls = until_result and (self._is_live or is_bounded) and bool(tasks.pending)
+            give_way = tasks.until_arrival() | unless if has_calls else unless
             if (call := self._held_back) is None:
                 row = await arguments.next(wait, deadline, give_way)
                 if row is END:
                     self._end_input()
-                if row is END or row is NOT_YET:
-                    return
+                    break
+                if row is NOT_YET:
+                    return has_calls
                 call = self._held_back = partial(submit, *row)
-            if self._run_state.bounded:
-                give_way = self._until_closed() | give_way
+            if is_bounded:
+                give_way = self._turn.until_closed() | give_way
             task = await self._run_state.submit_in_turn(wait, call, deadline, give_way)
             if task is None:
-                return
+                return has_calls
             self._held_back = None
             tasks.add(task)
-            if self._closed:  # Look last: a close from another thread may have missed this task.
-                self.close()
+            if self._turn.closed:  # Look last: a close on another thread may have missed this task.
+                self._cancel(task)
+        return True
 
-    async def _refill(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> None:
+    async def _refill(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> bool:
         try:
-            await self._fill(wait, deadline, unless, until_result=True)
+            return await self._fill(wait, deadline, unless, until_result=True)
         except Exception as error:  # The results before it come first.
             self._input_error = error
             self._end_input()
+            return True
 
     def _end_input(self) -> None:
         self._submit = self._arguments = self._held_back = None
         for stream in self._streams:
             stream.close()
 
-    async def _step_alone(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
-        tasks = self._tasks
-        while (task := tasks.take()) is None:
-            await self._refill(wait, deadline, unless)
-            if tasks.pending:
-                if await wait_unless(wait, tasks.until_arrival(), deadline, unless):
-                    continue
-            elif self._submit is None:
-                if self._input_error is not None:
-                    try:
-                        raise self._input_error
-                    finally:
-                        self._input_error = None
-                return END
-            return NOT_YET
+    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+        tasks, turn = self._tasks, self._turn
+        while (task := tasks.take()) is None or turn.closed:
+            # The input is looked at first, since another reader may be adding its last call.
+            if turn.closed or (self._submit is None and not tasks.pending):
+                error, self._input_error = self._input_error, None
+                if error is None:
+                    return END
+                try:
+                    raise error
+                finally:
+                    del error  # Its traceback keeps this frame.
+            if not await self._advance(wait, deadline, unless) and not turn.closed:
+                return NOT_YET
         try:
             value = task.result()
         finally:
             del task  # A failure's traceback keeps this frame.
-        if self._submit is not None:
+        if self._submit is not None and turn.take(wait):
             await self._refill(wait, ALREADY, None)  # Keep the workers busy while the caller is.
+            turn.give_back()
         return value
+
+    async def _advance(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> bool:
+        """Submit more and wait for a result. Give `False` if `deadline` or `unless` comes first."""
+        tasks, turn = self._tasks, self._turn
+        if self._submit is not None:
+            if not turn.take(wait):
+                arrival = tasks.until_arrival() if tasks.pending else None
+                return await wait_unless(wait, turn.until_free() | arrival, deadline, unless)
+            in_time = await self._refill(wait, deadline, unless)
+            turn.give_back()
+            if not in_time:
+                return False
+        return not tasks.pending or await wait_unless(wait, tasks.until_arrival(), deadline, unless)
 
     def _timeout_message(self) -> str:
         return "map did not get the next result within its timeout"
@@ -212,12 +229,16 @@ class MapStream(StreamWithTurns[T]):
         """Cancel the calls whose results have not been yielded, and submit no more."""
         if self._is_live and (self._submit or self._tasks.pending or self._input_error):
             self._is_cut_short = True
-        self._end_input()
-        self._end_reads()
         error, self._input_error = self._input_error, None
-        tasks = self._tasks.close()[::-1]
-        must_finish(lambda: list(map(self._cancel, tasks)))
+        must_finish(self._cancel_rest)
         log_unread(UNREAD_INPUT_ERROR, error)
+
+    def _cancel_rest(self) -> None:
+        self._turn.close()
+        self._end_input()
+        for task in reversed(self._tasks.snapshot()):
+            self._cancel(task)
+        self._tasks.close()
 
     async def _close_and_wait(self, wait: Wait, leaving: BaseException | None) -> None:
         self.close()

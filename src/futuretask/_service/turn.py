@@ -1,0 +1,43 @@
+"""Lets one thread or coroutine at a time do a piece of work that may have to wait."""
+
+from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
+from .._waiting.loops import current_loop
+from .._waiting.threads import this_thread
+from .._waiting.waits import Wait, blocking
+
+
+class Turn:
+    """Unlike a lock, it is never waited for in `take`, and it can be closed.
+
+    A holder that fails need not give it back, as long as the turn is then closed.
+    """
+
+    def __init__(self) -> None:
+        self.closed = False
+        #: Has one entry while it is held: the holder's thread or loop, in a list of its own.
+        self._holder: dict[None, list[object]] = {}
+        self._wait_list: WaitList = {}
+
+    def take(self, wait: Wait) -> bool:
+        """Tell whether the caller now holds the turn."""
+        caller = [this_thread() if wait is blocking else current_loop()]
+        return self._holder.setdefault(None, caller) is caller
+
+    def give_back(self) -> None:
+        del self._holder[None]
+        if self._wait_list:
+            wake_all(self._wait_list)
+
+    def close(self) -> None:
+        self.closed = True
+        wake_all(self._wait_list)
+
+    def until_free(self) -> Goal:
+        return Goal(
+            (self._wait_list,),
+            lambda: self.closed or not self._holder,
+            lambda: self._holder.get(None, (ANYONE,)),
+        )
+
+    def until_closed(self) -> Goal:
+        return Goal((self._wait_list,), lambda: self.closed).by_chance()

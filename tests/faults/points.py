@@ -30,6 +30,8 @@ class Point:
     def __init__(self, kind, number):
         self._kind, self._left = kind, number
         self.reached = False
+        #: Where it has cut in. On a path whose length varies, two numbers can give one place.
+        self.place = None
 
     def cut(self, call, action):
         def on_event(frame, event, arg):
@@ -39,6 +41,7 @@ class Point:
                 self._left -= 1
                 if self._left < 0:
                     self.reached = True
+                    self.place = event, frame.f_code.co_qualname, frame.f_lineno
                     action()
             return on_event
 

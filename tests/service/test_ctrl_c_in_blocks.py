@@ -104,14 +104,14 @@ def test_after_ctrl_c_at_any_point_of_a_group_no_body_is_left(pool, no_collector
             Gate().running_on(group)
             raise KeyError
 
-    outlived = 0
+    outlived = set()
     for point in every_point():
         with suppress(KeyboardInterrupt):
             point.cut(block, ctrl_c)
         for running in pool.running_tasks():
-            outlived += 1
+            outlived.add(point.place)
             assert running.task.cancel(True) and running.task.join()
-    assert outlived <= 2  # Nothing can guard the call of `__exit__` and its first line.
+    assert len(outlived) <= 2  # Nothing can guard the call of `__exit__` and its first line.
 
 
 @at_any_point

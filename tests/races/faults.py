@@ -660,6 +660,12 @@ FAULTS = [
         MAP,
         {"if self._turn.closed:": "if False:"},
     ),
+    Fault(
+        "a wait for an arrival needs nobody while nothing is pending",
+        "test_a_map_that_another_reader_empties_and_refills_is_no_deadlock",
+        "_service/completions.py",
+        {"if future is None:": "if False:"},
+    ),
     # Task groups
     Fault(
         "a submit looks for a cancel before its task is in the group",

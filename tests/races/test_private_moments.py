@@ -1,6 +1,7 @@
 """Moments that only private state can bring about: these hold our locks or swap our classes."""
 
 import asyncio
+import operator
 import threading
 from contextlib import closing, suppress
 from functools import partial
@@ -9,9 +10,10 @@ from types import SimpleNamespace
 import pytest
 import uvloop
 from faults.points import every_point
-from support import GUARD, Gate, fail, in_thread, output_of
+from support import GUARD, Gate, fail, in_thread, output_of, wait_all_threads_blocked
 
 from futuretask import FutureTask, ThreadPoolExecutor, WaitTimeoutError
+from futuretask._service.completions import Completions
 from futuretask._waiting import threads, timeouts
 from futuretask._waiting.mailbox import AsyncioMailbox
 
@@ -111,3 +113,23 @@ def test_ctrl_c_at_any_line_of_the_take_back_loses_no_queued_task(no_collector):
         gate.open()
         assert all(task.join(GUARD) for task in tasks)
         in_thread(pool.shutdown).result(GUARD)
+
+
+def test_a_map_that_another_reader_empties_and_refills_is_no_deadlock(monkeypatch):
+    needs = Completions._needs
+
+    def between_take_and_refill(completions):
+        pending, completions.pending = completions.pending, {}
+        found = list(needs(completions))
+        completions.pending = pending
+        return found
+
+    monkeypatch.setattr(Completions, "_needs", between_take_and_refill)
+    gate = Gate()
+    with ThreadPoolExecutor(1) as pool:
+        reader = in_thread(next, pool.map(operator.call, [gate], ordered=False))
+        wait_all_threads_blocked(reader)
+        waiter = in_thread(reader.result)
+        wait_all_threads_blocked()
+        gate.open()
+        assert waiter.result(GUARD) == "opened"

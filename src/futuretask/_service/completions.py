@@ -66,6 +66,7 @@ class Completions(Generic[F]):
         return Goal((self._wait_list,), lambda: self._finished or not self.pending, self._needs)
 
     def _needs(self) -> Iterator[object]:
+        future = None
         try:
             # No copy: the search mostly stops at the first.
             for future in self.pending.values():
@@ -74,4 +75,6 @@ class Completions(Generic[F]):
                 else:
                     yield ANYONE  # Foreign, or on its way here in the hands of any thread.
         except RuntimeError:  # Another consumer is at work.
+            yield ANYONE
+        if future is None:  # Another consumer has taken the last, and may add one.
             yield ANYONE

@@ -648,23 +648,25 @@ FAULTS = [
         "a reader wakes the others before it gives up its turn",
         "test_two_readers_of_a_map_get_each_result_once",
         TURN,
-        {
-            "del self._holder[None]": "pass",
-            "if self._wait_list:\nwake_all(self._wait_list)": "wake_all(self._wait_list)\n"
-            "del self._holder[None]",
-        },
+        {"del self._holder[None]\nself.wake()": "self.wake()\ndel self._holder[None]"},
     ),
     Fault(
         "a map that has submitted does not look again for a close",
         "test_a_close_that_races_the_submit_of_a_map_leaves_no_call_running",
         MAP,
-        {"if self._turn.closed:": "if False:"},
+        {"if turn.closed:  # Look last": "if False:  # Look last"},
     ),
     Fault(
         "a wait for an arrival needs nobody while nothing is pending",
         "test_a_map_that_another_reader_empties_and_refills_is_no_deadlock",
         "_service/completions.py",
         {"if future is None:": "if False:"},
+    ),
+    Fault(
+        "a map forgets the result for which it gave way",
+        "test_a_result_that_another_reader_takes_is_no_timeout_of_the_input",
+        MAP,
+        {"tasks.until_arrival().latched()": "tasks.until_arrival()"},
     ),
     # Task groups
     Fault(

@@ -5,6 +5,7 @@ import operator
 import threading
 from contextlib import closing, suppress
 from functools import partial
+from itertools import chain
 from types import SimpleNamespace
 
 import pytest
@@ -14,6 +15,8 @@ from support import GUARD, Gate, fail, in_thread, output_of, wait_all_threads_bl
 
 from futuretask import FutureTask, ThreadPoolExecutor, WaitTimeoutError
 from futuretask._service.completions import Completions
+from futuretask._service.mapping import MapStream
+from futuretask._service.streams import NOT_YET
 from futuretask._waiting import threads, timeouts
 from futuretask._waiting.mailbox import AsyncioMailbox
 
@@ -133,3 +136,27 @@ def test_a_map_that_another_reader_empties_and_refills_is_no_deadlock(monkeypatc
         wait_all_threads_blocked()
         gate.open()
         assert waiter.result(GUARD) == "opened"
+
+
+def test_a_result_that_another_reader_takes_is_no_timeout_of_the_input(monkeypatch):
+    step, taken = MapStream._step, []
+
+    async def lose_the_result(stream, wait, deadline, unless):
+        item = await step(stream, wait, deadline, unless)
+        if item is NOT_YET and unless is not None and unless.reached() and not taken:
+            taken.append(results._tasks.take().result())
+        return item
+
+    monkeypatch.setattr(MapStream, "_step", lose_the_result)
+    first, second, more = Gate(1), Gate(2), Gate(None)
+    with ThreadPoolExecutor(4) as pool:
+        source = pool.iterate(chain([first, second], iter(more, None)))
+        inner = pool.map(lambda gate: gate, source, timeout=3600)
+        results = pool.map(operator.call, inner, ordered=False)
+        reader = in_thread(list, results)
+        wait_all_threads_blocked(reader)
+        first.open()
+        wait_all_threads_blocked()
+        second.open()
+        more.open()
+        assert (taken, reader.result(GUARD)) == ([1], [2])

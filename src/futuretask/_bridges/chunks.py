@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 from .._log import log_unread
 from .._service.mapping import UNREAD_INPUT_ERROR, Arguments, close_all_and_wait
 from .._service.streams import END, NOT_YET, Stream
+from .._service.turn import Turn
 from .._waiting.goals import Goal
 from .._waiting.threads import ThreadState
 from .._waiting.timeouts import ALREADY, Deadline
-from .._waiting.waits import Wait
+from .._waiting.waits import Wait, wait_unless
 
 T = TypeVar("T")
 
@@ -68,21 +69,31 @@ class Flattened(Stream[T]):
     def __init__(self, chunks: Stream[list[T]]) -> None:
         self._chunks = chunks
         self._items: deque[T] = deque()
-        self._closed = False
+        #: Held by the reader that fetches a chunk, so that none overtakes the items of another.
+        self._turn = Turn()
         self._is_live = chunks._is_live
+        self._deadline = chunks._deadline
 
     async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
-        while not self._closed:
+        turn = self._turn
+        while not turn.closed:
             try:
                 return self._items.popleft()
             except IndexError:
                 pass
-            chunk = await self._chunks._next(wait, deadline, unless)
-            if chunk is not END and chunk is not NOT_YET:
+            if turn.take(wait):
+                chunk = [] if self._items else await self._chunks._next(wait, deadline, unless)
+                if chunk is END or chunk is NOT_YET:
+                    turn.give_back()
+                    return chunk
                 self._items.extend(chunk)
-            elif not self._items:  # Another reader may have brought some meanwhile.
-                return chunk
+                turn.give_back()
+            elif not await wait_unless(wait, turn.until_free(), deadline, unless):
+                return NOT_YET
         return END
+
+    def _timeout_message(self) -> str:
+        return self._chunks._timeout_message()
 
     def _set_reader(self, thread: ThreadState | None) -> None:
         self._chunks._set_reader(thread)
@@ -90,7 +101,7 @@ class Flattened(Stream[T]):
     def close(self) -> None:
         self._chunks.close()
         self._is_cut_short |= self._is_live and (bool(self._items) or self._chunks._is_cut_short)
-        self._closed = True
+        self._turn.close()
         self._items.clear()
 
     async def _close_and_wait(self, wait: Wait, leaving: BaseException | None) -> None:

@@ -279,15 +279,38 @@ class InlineStream(Stream[T]):
         self._context = copy_context()
         separate(self._context)
         self._items: Generator[T] = _pull_inline(iterable, run_state)
+        #: Has one entry while a thread is inside the generator.
+        self._inside: dict[None, ThreadState] = {}
+        self._closed = False
 
     async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
         if time_left(deadline) == 0 or (unless is not None and unless.reached()):
             return NOT_YET  # The next item may take any time.
-        return self._context.run(next, self._items, END)
+        item = self._run_alone(next, self._items, END)
+        if self._closed:  # Look last: a close on another thread leaves the generator to this one.
+            self.close()
+            return END
+        if item is NOT_YET:
+            raise RuntimeError(
+                "another thread is reading this stream, and that of a DirectExecutor serves one "
+                "at a time. To share a stream, make it with an executor that has threads."
+            )
+        return item
+
+    def _run_alone(self, fn: Callable[..., Any], *args: Any) -> Any:
+        """Call `fn` in the stream's context, or return `NOT_YET` if another thread is in there."""
+        here = this_thread()
+        if self._inside.setdefault(None, here) is not here:
+            return NOT_YET
+        try:
+            return self._context.run(fn, *args)
+        finally:
+            self._inside.clear()
 
     def close(self) -> None:
         self._is_cut_short |= getgeneratorstate(self._items) != GEN_CLOSED
-        self._context.run(self._items.close)
+        self._closed = True
+        self._run_alone(self._items.close)
 
     def __del__(self) -> None:
         if self._started:

@@ -142,30 +142,34 @@ class MapStream(Stream[T]):
     async def _fill(
         self, wait: Wait, deadline: Deadline, unless: Goal | None = None, until_result: bool = False
     ) -> bool:
-        """Submit what fits. Give `False` if a wait ran out while no call was under way."""
-        tasks, is_bounded = self._tasks, self._run_state.bounded
+        """Submit what fits. Give `False` if a wait ran out before a result was ready."""
+        tasks, turn, is_bounded = self._tasks, self._turn, self._run_state.bounded
         while len(tasks.pending) != self._buffersize:
             submit, arguments = self._submit, self._arguments
             if submit is None or arguments is None:
                 break
-            has_calls = until_result and (self._is_live or is_bounded) and bool(tasks.pending)
-            give_way = tasks.until_arrival() | unless if has_calls else unless
+            arrival, give_way = None, unless
+            if until_result and (self._is_live or is_bounded) and tasks.pending:
+                # If another reader takes the result, it must still be known why the wait ended.
+                arrival = tasks.until_arrival().latched()
+                give_way = arrival | unless
             if (call := self._held_back) is None:
                 row = await arguments.next(wait, deadline, give_way)
-                if row is END:
+                if row is END or turn.closed:
                     self._end_input()
                     break
                 if row is NOT_YET:
-                    return has_calls
+                    return bool(arrival and arrival.reached())
                 call = self._held_back = partial(submit, *row)
             if is_bounded:
-                give_way = self._turn.until_closed() | give_way
+                give_way = turn.until(lambda: turn.closed) | give_way
             task = await self._run_state.submit_in_turn(wait, call, deadline, give_way)
             if task is None:
-                return has_calls
+                return bool(arrival and arrival.reached())
             self._held_back = None
             tasks.add(task)
-            if self._turn.closed:  # Look last: a close on another thread may have missed this task.
+            turn.wake()
+            if turn.closed:  # Look last: a close on another thread may have missed this task.
                 self._cancel(task)
         return True
 
@@ -210,13 +214,21 @@ class MapStream(Stream[T]):
         tasks, turn = self._tasks, self._turn
         if self._submit is not None:
             if not turn.take(wait):
-                arrival = tasks.until_arrival() if tasks.pending else None
-                return await wait_unless(wait, turn.until_free() | arrival, deadline, unless)
+                goal = tasks.until_arrival() if tasks.pending else turn.until(tasks.pending.__len__)
+                return await wait_unless(wait, turn.until_free() | goal, deadline, unless)
             in_time = await self._refill(wait, deadline, unless)
             turn.give_back()
             if not in_time:
                 return False
-        return not tasks.pending or await wait_unless(wait, tasks.until_arrival(), deadline, unless)
+        if not tasks.pending:
+            return True
+        goal = tasks.until_arrival()
+        if self._submit is not None:  # Another reader may make room, and then leave.
+            goal |= turn.until(self._has_room)
+        return await wait_unless(wait, goal, deadline, unless)
+
+    def _has_room(self) -> bool:
+        return self._submit is not None and len(self._tasks.pending) != self._buffersize
 
     def _timeout_message(self) -> str:
         return "map did not get the next result within its timeout"

@@ -1,5 +1,7 @@
 """Lets one thread or coroutine at a time do a piece of work that may have to wait."""
 
+from collections.abc import Callable
+
 from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
 from .._waiting.loops import current_loop
 from .._waiting.threads import this_thread
@@ -25,12 +27,16 @@ class Turn:
 
     def give_back(self) -> None:
         del self._holder[None]
+        self.wake()
+
+    def wake(self) -> None:
+        """Have the waiters look again at what the holder has done so far."""
         if self._wait_list:
             wake_all(self._wait_list)
 
     def close(self) -> None:
         self.closed = True
-        wake_all(self._wait_list)
+        self.wake()
 
     def until_free(self) -> Goal:
         return Goal(
@@ -39,5 +45,6 @@ class Turn:
             lambda: self._holder.get(None, (ANYONE,)),
         )
 
-    def until_closed(self) -> Goal:
-        return Goal((self._wait_list,), lambda: self.closed).by_chance()
+    def until(self, condition: Callable[[], object]) -> Goal:
+        """Make an alternative goal that is looked at on each `wake`, `give_back` and `close`."""
+        return Goal((self._wait_list,), condition).by_chance()

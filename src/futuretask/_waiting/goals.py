@@ -45,6 +45,18 @@ class Goal:
         """Return this goal as an alternative that the deadlock check is not to count on."""
         return Goal(self.wait_lists, self.reached, lambda: ())
 
+    def latched(self) -> "Goal":
+        """Return this goal as one that stays reached once it has been seen to be."""
+        seen = False
+
+        def reached() -> bool:
+            nonlocal seen
+            if self.reached():
+                seen = True
+            return seen
+
+        return Goal(self.wait_lists, reached, self.needs)
+
     def __or__(self, other: "Goal | None") -> "Goal":
         if other is None:
             return self

@@ -807,3 +807,12 @@ def test_closing_interrupts_a_producer_that_was_cancelled_without_an_interrupt(p
         next(stream)
         pool.running_tasks()[0].task.cancel(False)
     assert source.was_closed_where_it_ran()
+
+
+def test_an_inline_stream_that_outlives_our_modules_closes_quietly():
+    assert not output_of(
+        """
+        os.stream = DirectExecutor().iterate(range(3))
+        next(os.stream)
+        """
+    )

@@ -143,6 +143,14 @@ def test_a_chunk_that_fails_takes_no_item_of_the_chunk_before_it():
             next(results)
 
 
+def test_readers_get_the_chunks_that_ended_in_time_even_after_the_timeout():
+    with ExecutorAdapter(Remote()) as adapter:
+        results = adapter.map(abs, range(6000), chunksize=2, timeout=0)
+    readers = [in_thread(list, results) for _ in range(3)]
+    seen = [each for reader in readers for each in reader.result(GUARD)]
+    assert sorted(seen) == list(range(6000))
+
+
 def test_workers_that_all_read_a_map_of_their_own_pool_are_a_deadlock(make_pool):
     def read():
         gate()

@@ -70,9 +70,9 @@ class Flattened(Stream[T]):
         self._chunks = chunks
         self._items: deque[T] = deque()
         #: Held by the reader that fetches a chunk, so that none overtakes the items of another.
+        #: The timeout is left to that reader, since only it can tell whether a chunk is late.
         self._turn = Turn()
         self._is_live = chunks._is_live
-        self._deadline = chunks._deadline
 
     async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
         turn = self._turn
@@ -91,9 +91,6 @@ class Flattened(Stream[T]):
             elif not await wait_unless(wait, turn.until_free(), deadline, unless):
                 return NOT_YET
         return END
-
-    def _timeout_message(self) -> str:
-        return self._chunks._timeout_message()
 
     def _set_reader(self, thread: ThreadState | None) -> None:
         self._chunks._set_reader(thread)

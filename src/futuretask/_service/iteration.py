@@ -313,8 +313,8 @@ class InlineStream(Stream[T]):
         self._run_alone(self._items.close)
 
     def __del__(self) -> None:
-        if self._started:
-            self.close()
+        if self._started:  # Not `close`, which needs globals that are gone late in the exit.
+            self._context.run(self._items.close)
 
 
 def _pull_inline(iterable: Iterable[T], run_state: RunState) -> Generator[T]:

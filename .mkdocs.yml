@@ -27,6 +27,7 @@ nav:
   - Reference:
       - reference.md
       - Examples: examples/index.md
+      - limits.md
       - performance.md
       - design.md
 

@@ -1,22 +1,21 @@
 """What a pool can tell about its tasks."""
 
-import gc
-import operator
-import sys
+import os
 import threading
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
-from types import FrameType
 from typing import Any, NamedTuple
 
 from .._callables import name_of
 from .._log import call_logged
-from .._signals import protect
 from .._task.core import BARRED
 from .._task.future_task import FutureTask
 from .._task.outcome import State
+from .stacks import DUMPED_FRAMES, stacks_of
+
+_PACKAGE = os.path.dirname(os.path.dirname(stacks_of.__code__.co_filename)) + os.sep
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,36 +78,29 @@ class Running(NamedTuple):
 
 def describe_running(list_running: Callable[[], list[Running]]) -> list[TaskInfo]:
     """Add a name and a stack to each running task. This takes no lock."""
-    running, frames, now = list_running(), _current_frames(), monotonic()
+    running = list_running()
+    stacks, now = stacks_of(each.thread.ident or 0 for each in running), monotonic()
     infos = []
     for task, thread, started_at in sorted(running, key=lambda each: each.started_at):
         fn = task._get_call().fn
         # A thread may run one task inside another, as under `on_full="caller_runs"`.
         is_innermost = getattr(task._runner, "task", None) is task
-        stack = _stack_of_body(frames.get(thread.ident or 0), -1 if is_innermost else 0)
+        stack = _stack_of_body(stacks.get(thread.ident or 0, []), -1 if is_innermost else 0)
         if fn is not None and not task._has_stopped():  # If it has, that is another's stack.
             infos.append(TaskInfo(task, name_of(fn), thread.name, now - started_at, stack))
-    frames.clear()  # One of them is this frame.
     return infos
 
 
-def _current_frames() -> dict[int, FrameType]:
-    if sys.version_info >= (3, 12) or not gc.isenabled():
-        return sys._current_frames()
-    # On Python 3.11, a collection inside that call can deadlock the interpreter. With no bytecode
-    # between the steps, no other thread can turn the collector back on.
-    steps: list[Callable[[], Any]] = [gc.disable, sys._current_frames, gc.enable]
-    return protect(lambda: dict([*map(operator.call, steps)][1]), gc.enable)
-
-
-def _stack_of_body(top: FrameType | None, which_run: int) -> traceback.StackSummary:
-    frames = [] if top is None else list(traceback.walk_stack(top))[::-1]
-    ours = [str(frame.f_globals.get("__name__")).startswith("futuretask.") for frame, _ in frames]
-    runs = [n for n, (frame, _) in enumerate(frames) if frame.f_code is FutureTask.run.__code__]
-    start = runs[which_run] if runs else len(frames)
-    while start < len(frames) and ours[start]:
+def _stack_of_body(frames: list[traceback.FrameSummary], which_run: int) -> traceback.StackSummary:
+    """Drop the frames that lead to the body, up to one of the calls of `FutureTask.run`."""
+    run = FutureTask.run.__code__.co_filename, "run"
+    runs = [n for n, frame in enumerate(frames) if (frame.filename, frame.name) == run]
+    # With no such call, the body has not begun, or is so deep that its outer frames are missing.
+    is_cut_off = len(frames) == DUMPED_FRAMES
+    start = runs[which_run] if runs else 0 if is_cut_off else len(frames)
+    while start < len(frames) and frames[start].filename.startswith(_PACKAGE):
         start += 1
-    return traceback.StackSummary.extract(iter(frames[start:]), limit=len(frames))
+    return traceback.StackSummary(frames[start:])
 
 
 @dataclass(slots=True)

@@ -1,0 +1,86 @@
+"""Reads the stacks of other threads while they run."""
+
+import faulthandler
+import gc
+import operator
+import os
+import re
+import sys
+import tempfile
+import traceback
+from collections.abc import Callable, Iterable
+from types import FrameType
+from typing import IO, Any
+
+from .._signals import protect
+
+#: How many frames of a thread `faulthandler` shows at most.
+DUMPED_FRAMES = 100
+
+_THREAD = re.compile(r"(?:Current t|T)hread 0x([0-9a-f]+)")
+_FRAME = re.compile(r'  File "(.*)", line (\d+|\?\?\?) in (.*)')
+_ESCAPE = re.compile(r"\\(?:x[89a-f][0-9a-f]|u[0-9a-f]{4}|U[0-9a-f]{8})")
+
+
+def stacks_of(threads: Iterable[int]) -> dict[int, list[traceback.FrameSummary]]:
+    """Return the frames of the threads that have these identifiers, outermost first."""
+    if not getattr(sys, "_is_gil_enabled", lambda: True)():
+        return _parse(_dump_all_threads())
+    frames = _current_frames()
+    try:
+        return {thread: _walk(frames[thread]) for thread in threads if thread in frames}
+    finally:
+        frames.clear()  # One of them is this frame.
+
+
+def _current_frames() -> dict[int, FrameType]:
+    if sys.version_info >= (3, 12) or sys.implementation.name != "cpython" or not gc.isenabled():
+        return sys._current_frames()
+    # On Python 3.11, a collection inside that call can deadlock the interpreter. With no bytecode
+    # between the steps, no other thread can turn the collector back on.
+    steps: list[Callable[[], Any]] = [gc.disable, sys._current_frames, gc.enable]
+    return protect(lambda: dict([*map(operator.call, steps)][1]), gc.enable)
+
+
+def _walk(top: FrameType) -> list[traceback.FrameSummary]:
+    frames = list(traceback.walk_stack(top))[::-1]
+    return traceback.StackSummary.extract(iter(frames), limit=len(frames))
+
+
+def _dump_all_threads() -> str:
+    """Have `faulthandler` describe the newest 100 threads, by their innermost 100 frames.
+
+    Without the GIL, following `f_back` through the frames of a running thread races with that
+    thread, and can crash the interpreter (CPython's gh-118680 and gh-152355). `faulthandler`
+    pauses every thread while it reads. It can only write to a file, and a pipe would not do:
+    nobody could empty it during the pause.
+    """
+    with _scratch_file() as file:
+        faulthandler.dump_traceback(file, all_threads=True)
+        file.seek(0)
+        return file.read().decode("ascii", "replace")
+
+
+def _scratch_file() -> IO[bytes]:
+    if hasattr(os, "memfd_create"):  # This works even where no directory can be written to.
+        return open(os.memfd_create("stacks"), "w+b")
+    return tempfile.TemporaryFile()
+
+
+def _parse(dump: str) -> dict[int, list[traceback.FrameSummary]]:
+    stacks: dict[int, list[traceback.FrameSummary]] = {}
+    stack: list[traceback.FrameSummary] = []
+    for line in dump.splitlines():
+        if thread := _THREAD.match(line):
+            stack = stacks[int(thread[1], 16)] = []
+        elif frame := _FRAME.match(line):
+            path, number, name = frame.groups()
+            # A Windows path such as C:\x86 only looks as if it had an escape.
+            path = path if os.path.exists(path) else _unescape(path)
+            lineno = int(number) if number.isdigit() else 0
+            stack.insert(0, traceback.FrameSummary(path, lineno, _unescape(name)))
+    return stacks
+
+
+def _unescape(text: str) -> str:
+    return _ESCAPE.sub(lambda escape: chr(int(escape[0][2:], 16)), text)

@@ -5,15 +5,20 @@ replace them after this module is imported.
 """
 
 import builtins
+import sys
 import threading
 import time
 from contextvars import ContextVar
 from typing import Any, Protocol
 
+from .._signals import on_main_thread
 from .flag import Flag
 from .timeouts import Deadline, time_left
 
 _SECOND_LOOK = 0.25
+#: On Windows before Python 3.14, a wait for a lock does not end for a signal, such as Ctrl-C.
+_LOCKS_ARE_DEAF = sys.platform == "win32" and sys.version_info < (3, 14)
+_DEAF_SECONDS = 0.05
 _FINALIZING: Any = getattr(builtins, "PythonFinalizationError", ())
 
 
@@ -80,6 +85,8 @@ def park(parker: threading.Lock, deadline: Deadline = None) -> bool:
     surfaces once, early on, which runs any such handler.
     """
     try:
+        if _LOCKS_ARE_DEAF and on_main_thread():
+            return _park_in_slices(parker, deadline)
         if deadline is None:
             return parker.acquire(True, _SECOND_LOOK) or parker.acquire()
         seconds = time_left(deadline) or 0.0
@@ -95,6 +102,19 @@ def park(parker: threading.Lock, deadline: Deadline = None) -> bool:
             raise
         time.sleep(time_left(deadline) or 0.0)
         return False
+
+
+def _park_in_slices(parker: threading.Lock, deadline: Deadline) -> bool:
+    """Surface at short intervals, each of which lets the handlers of pending signals run."""
+    seconds = time_left(deadline)
+    while seconds is None or seconds > _DEAF_SECONDS:
+        if parker.acquire(True, _DEAF_SECONDS):
+            return True
+        if seconds is not None:
+            left = time_left(deadline) or 0.0
+            # If no time seems to have passed, a test has frozen the clock.
+            seconds = left if left < seconds else seconds - _DEAF_SECONDS
+    return parker.acquire(True, seconds)
 
 
 def unpark(parker: threading.Lock) -> None:

@@ -1,6 +1,6 @@
 """Java's FutureTask and ExecutorService, with a `get()` that can be awaited or blocked on."""
 
-import types as _types
+import sys as _sys
 
 from . import compat
 from ._bridges.adapter import ExecutorAdapter
@@ -74,19 +74,23 @@ __all__ = [
 
 def _use_public_names() -> None:
     """Have reprs, tracebacks, pickles and help() name this module, and not a private one."""
-    for thing in [*map(globals().get, __all__), LoopExecutor.Entered, compat.ThreadPoolExecutor]:
+    # Not `globals()`, which holds only placeholders where imports are lazy.
+    things = [getattr(_sys.modules[__name__], name) for name in __all__]
+    for thing in [*things, LoopExecutor.Entered, compat.ThreadPoolExecutor]:
         for each in getattr(thing, "__mro__", [thing]):
-            if each.__module__.startswith("futuretask._"):
-                each.__module__ = __name__
+            _rename(each, __name__)
             if isinstance(each, type) and each.__module__.startswith("futuretask"):
                 _tidy_class(each)
 
 
+def _rename(thing: object, module: str) -> None:
+    if callable(thing) and str(getattr(thing, "__module__", None)).startswith("futuretask._"):
+        thing.__module__ = module
+
+
 def _tidy_class(cls: type) -> None:
     for member in vars(cls).values():
-        function = getattr(member, "__func__", member)
-        if type(function) is _types.FunctionType and function.__module__.startswith("futuretask._"):
-            function.__module__ = cls.__module__
+        _rename(getattr(member, "__func__", member), cls.__module__)
     annotations = vars(cls).get("__annotations__", {})
     for name in [name for name in annotations if name.startswith("_")]:
         del annotations[name]  # Before Python 3.13, help() lists them with their private types.

@@ -24,7 +24,7 @@ NAMES = """
     FutureTask State Future RunnableFuture Executor ExecutorService ThreadPoolExecutor PoolStats
     ThreadPerTaskExecutor DirectExecutor LoopExecutor ExecutorAdapter as_completed
     new_single_thread_executor new_fixed_thread_pool new_cached_thread_pool
-    is_interrupted check_interrupted sleep on_interrupt
+    is_interrupted check_interrupted sleep on_interrupt interruptible uninterruptible
     ExecutionError CancellationError WaitTimeoutError RejectedExecutionError DeadlockError
     Interrupted Stream Timeout TaskGroup TaskInfo TaskReport run_on_loop to_thread default_executor
 """
@@ -125,7 +125,7 @@ def test_importing_starts_no_thread_and_loads_no_loop_library():
 
 
 def test_imports_point_one_way_and_form_no_circle():
-    layers = ["_waiting", "_task", "_service", "_pool", "_bridges"]
+    layers = ["_waiting", "_hooks", "_task", "_service", "_pool", "_bridges"]
     imports = {}
     for path in ROOT.glob("src/futuretask/*/*.py"):
         above = layers[layers.index(path.parent.name) + 1 :]

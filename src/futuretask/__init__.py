@@ -14,6 +14,7 @@ from ._errors import (
     RejectedExecutionError,
     WaitTimeoutError,
 )
+from ._hooks.interruptible import interruptible
 from ._pool.default import default_executor, to_thread
 from ._pool.diagnostics import PoolStats, TaskInfo, TaskReport
 from ._pool.executor import (
@@ -29,7 +30,13 @@ from ._service.streams import Stream, as_completed
 from ._service.task_group import TaskGroup
 from ._task.future_task import FutureTask
 from ._task.outcome import State
-from ._waiting.interrupts import check_interrupted, is_interrupted, on_interrupt, sleep
+from ._waiting.interrupts import (
+    check_interrupted,
+    is_interrupted,
+    on_interrupt,
+    sleep,
+    uninterruptible,
+)
 from ._waiting.timeouts import Timeout
 
 __version__ = "0.2.0"
@@ -61,6 +68,7 @@ __all__ = [
     "as_completed",
     "check_interrupted",
     "default_executor",
+    "interruptible",
     "is_interrupted",
     "new_cached_thread_pool",
     "new_fixed_thread_pool",
@@ -69,6 +77,7 @@ __all__ = [
     "run_on_loop",
     "sleep",
     "to_thread",
+    "uninterruptible",
 ]
 
 

@@ -34,3 +34,8 @@ class Interrupted(BaseException):
 
     It is not an `Exception`, so that a retry loop with `except Exception` lets it through.
     """
+
+    #: Whether it was raised in an `interruptible` block, so that `with Popen` is not to wait.
+    _kills_children = False
+    #: Whether a socket was shut down for it, which its client may then stumble over.
+    _has_cut_a_socket = False

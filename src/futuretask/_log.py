@@ -3,11 +3,22 @@
 import logging
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from functools import partial
+from typing import Any
 
 from ._errors import Interrupted, RejectedExecutionError, WaitTimeoutError
 from ._signals import on_main_thread
+from ._waiting.blocks import uncut
 
-logger = logging.getLogger("futuretask")
+
+class _Logger(logging.LoggerAdapter[logging.Logger]):
+    """A handler may write to a socket or wait for a queue, and no interrupt is to cut that."""
+
+    def log(self, level: int, msg: object, *args: object, **kwargs: Any) -> None:
+        uncut(partial(self.logger.log, level, msg, *args, stacklevel=3, **kwargs))
+
+
+logger = _Logger(logging.getLogger("futuretask"))
 
 
 def is_ctrl_c(error: BaseException) -> bool:
@@ -20,7 +31,7 @@ def is_ctrl_c(error: BaseException) -> bool:
 def call_logged(role: str, callback: Callable[..., object], *args: object) -> None:
     """Call a user's callback and log whatever it raises. Only Ctrl-C goes on to the caller."""
     try:
-        callback(*args)
+        uncut(callback, *args)
     except BaseException as error:
         logger.exception("%s %r raised", role, callback)
         if is_ctrl_c(error):

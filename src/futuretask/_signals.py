@@ -63,11 +63,12 @@ def locked(lock: threading.RLock, change: Callable[[*Args], T], *args: *Args) ->
         lock.release()
         return result
     except BaseException:
-        must_finish(_release, lock)
+        must_finish(release_if_held, lock)
         raise
 
 
-def _release(lock: threading.RLock) -> None:
+def release_if_held(lock: threading.RLock) -> None:
+    """Repair a lock that a signal handler may have left held by this thread."""
     while is_held_here(lock):  # `change` may have taken it again, in a `with` that has leaked it.
         lock.release()
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from typing import Any, Literal
 
+from .._hooks.install import install_hooks
 from .._service.service import ExecutorService
 from .._signals import must_finish
 from .._stdlib import StdlibAttribute
@@ -38,6 +39,8 @@ class ThreadPoolExecutor(ExecutorService, concurrent.futures.ThreadPoolExecutor)
             and leaves when it ends. Its tasks see the context variables that it sets.
         on_task_end: Called with a `TaskReport` for each accepted task, once it is final and its
             body has stopped or will never start. What it raises is logged.
+        interruptible: Whether every body, and the producer of every stream, runs in an
+            `interruptible()` block. `initializer`, `worker_lifespan` and callbacks do not.
     """
 
     _run_state: Pool
@@ -58,6 +61,7 @@ class ThreadPoolExecutor(ExecutorService, concurrent.futures.ThreadPoolExecutor)
         copy_context: bool = True,
         worker_lifespan: Callable[[], AbstractContextManager[object]] | None = None,
         on_task_end: Callable[[TaskReport], object] | None = None,
+        interruptible: bool = False,
     ) -> None:
         options = Options(
             max_workers=max_workers,
@@ -71,7 +75,10 @@ class ThreadPoolExecutor(ExecutorService, concurrent.futures.ThreadPoolExecutor)
             daemon=daemon,
             worker_lifespan=worker_lifespan,
             on_task_end=on_task_end,
+            interruptible=interruptible,
         )
+        if options.interruptible:
+            install_hooks()  # Now, so that `submit(time.sleep, 1)` is handed the hook.
         self._copies_context = true_or_false("copy_context", copy_context)
         self._max_workers = options.max_workers  # Dask reads this.
         self._run_state = Pool(options)

@@ -36,6 +36,7 @@ class Options:
         daemon: bool,
         worker_lifespan: Callable[[], AbstractContextManager[object]] | None,
         on_task_end: Callable[[Any], object] | None,
+        interruptible: bool,
     ) -> None:
         if max_workers is None:
             max_workers = min(32, (getattr(os, "process_cpu_count", os.cpu_count)() or 1) + 4)
@@ -56,6 +57,7 @@ class Options:
         self.on_full = on_full
 
         self.daemon = true_or_false("daemon", daemon)
+        self.interruptible = true_or_false("interruptible", interruptible)
 
         # What a @contextmanager function returns can be called too, but as a decorator.
         is_factory = callable(worker_lifespan) and not isinstance(worker_lifespan, ContextDecorator)

@@ -16,6 +16,7 @@ from time import monotonic
 from typing import Any
 
 from .._errors import RejectedExecutionError
+from .._hooks.interruptible import new_block
 from .._service.run_state import Task, cannot_end_here, no_thread, report_broken_run, run_task
 from .._signals import must_finish, off_main_thread, with_cleanup
 from .._task.outcome import outcome_of
@@ -84,7 +85,10 @@ class Pool(PoolState):
             if self._reporter is not None:
                 self._reporter.note_start(task)
             try:
-                task.run()
+                if options.interruptible:
+                    new_block(task._get_flag()).around(task.run)
+                else:
+                    task.run()
             except BaseException as error:
                 report_broken_run(task, error)
             finally:
@@ -156,7 +160,8 @@ class Pool(PoolState):
                 raise self.refusal()
             if self._reporter is not None:
                 self._reporter.note_start(task)
-            Context().run(run_task, task)  # A task without a context must not see the caller's.
+            # A task without a context must not see the caller's.
+            Context().run(run_task, task, interruptible=self.options.interruptible)
 
         def clean_up() -> None:
             self._caller_runs.pop(key, None)

@@ -14,9 +14,10 @@ import threading
 from collections.abc import Callable
 from functools import partial
 
-from .._service.run_state import Task, new_thread
+from .._service.run_state import Task
 from .._signals import locked
 from .._stdlib import is_held_here
+from .._waiting.starting import new_thread
 from .._waiting.threads import this_thread, unpark
 from .options import Options
 from .work_queue import WorkQueue

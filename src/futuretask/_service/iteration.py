@@ -110,10 +110,13 @@ class Channel(Generic[T]):
 
     async def _pause(self, wait: Wait) -> None:
         def must_end() -> bool:
-            return self._run_state.closed or (wait is blocking and exiting.is_set())
+            # The generator may have yielded inside `uninterruptible`, where the wait itself would
+            # not hear that the stream has been closed.
+            is_deaf = self.flag.is_deferred and self.flag.is_set()
+            return self._run_state.closed or is_deaf or (wait is blocking and exiting.is_set())
 
         goal = Goal(
-            (self._producer, self._run_state.wait_list, exiting.wait_list),
+            (self._producer, self._run_state.wait_list, exiting.wait_list, self.flag.wait_list),
             lambda: not self.paused or len(self.items) <= self.size // 2 or must_end(),
             lambda: (self.reading_thread or ANYONE,),
         )

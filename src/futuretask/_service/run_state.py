@@ -3,18 +3,18 @@
 It is apart from its executor so that threads can hold the one without keeping the other alive.
 """
 
-import sys
 import threading
 from collections.abc import Callable, Generator, Iterable
-from contextvars import Context
 from typing import Any, Literal, TypeAlias
 
 from .._errors import DeadlockError, RejectedExecutionError
+from .._hooks.interruptible import new_block
 from .._log import is_ctrl_c, logger
 from .._signals import must_finish, off_main_thread
 from .._task.future_task import FutureTask
 from .._task.outcome import CANCELLED, describe, outcome_of
 from .._waiting.goals import Goal, WaitList, wake_all
+from .._waiting.starting import new_thread
 from .._waiting.threads import ThreadState, this_thread
 from .._waiting.timeouts import Deadline
 from .._waiting.waits import Wait
@@ -105,12 +105,6 @@ class RunState:
                 thread.join()
 
 
-def new_thread(name: str, target: Callable[[], object], *, daemon: bool) -> threading.Thread:
-    """Make a thread that neither sees nor keeps alive the context of the one that starts it."""
-    options: dict[str, Any] = {"context": Context()} if sys.version_info >= (3, 14) else {}
-    return threading.Thread(None, Context().run, name, (target,), daemon=daemon, **options)
-
-
 def cannot_end_here() -> DeadlockError:
     """Make the error for a thread that waits for an end of which it is in the way."""
     return DeadlockError(
@@ -130,9 +124,9 @@ def no_thread(cause: BaseException) -> RejectedExecutionError:
     return error
 
 
-def run_task(task: Task) -> None:
+def run_task(task: Task, *, interruptible: bool = False) -> None:
     """Call `task.run()` for an executor. Only Ctrl-C gets out."""
-    detached = _run_detached(task)
+    detached = _run_detached(task, interruptible)
     next(detached)
     if (failure := task._failure()) is not None:
         failure.caller = detached
@@ -140,11 +134,11 @@ def run_task(task: Task) -> None:
         detached.close()  # Left to its finalizer, it could swallow Ctrl-C.
 
 
-def _run_detached(task: Task) -> Generator[None]:
+def _run_detached(task: Task, interruptible: bool) -> Generator[None]:
     # A failure's traceback leads to every frame that called the body, and those hold the task.
     # A generator's frame has no caller for as long as it is suspended, which cuts that cycle.
     try:
-        task.run()
+        new_block(task._get_flag()).around(task.run) if interruptible else task.run()
     except BaseException as error:
         report_broken_run(task, error)
     finally:

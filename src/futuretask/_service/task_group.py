@@ -13,10 +13,11 @@ from .._stdlib import running_asyncio_loop
 from .._task.future_task import FutureTask
 from .._task.outcome import Failure
 from .._waiting.goals import Goal, WaitList, wake_all
+from .._waiting.starting import new_thread
 from .._waiting.timeouts import Deadline, Timeout, deadline_after, time_left, to_seconds
 from .._waiting.waits import Wait, asks_to_stop, block, drive, suspend, wait_even_if_cancelled
 from .failures import distinct, origins
-from .run_state import RunState, Task, cancel_and_interrupt, new_thread
+from .run_state import RunState, Task, cancel_and_interrupt
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -26,8 +26,8 @@ from .._log import call_logged, is_ctrl_c
 from .._signals import must_finish
 from .._waiting.flag import Flag
 from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
-from .._waiting.interrupts import unwrap
 from .._waiting.loops import current_loop
+from .._waiting.provoked import follows_a_cut, unwrap
 from .._waiting.threads import ThreadState, this_thread
 from .context import add_variables, separate
 from .outcome import (
@@ -322,6 +322,8 @@ class TaskCore(concurrent.futures.Future[T]):
         if flag is not None and flag.provoked is not None:
             failure.expected = any(error is flag.provoked for error in unwrap(failure.error))
             flag.provoked = None
+        if flag is not None and follows_a_cut(failure.error):
+            failure.expected = True
         if "late failure" in self._atomics and not failure.expected:
             self._atomics["late failure"] = failure
         elif outcome is not None and outcome[0] >= CANCELLED:

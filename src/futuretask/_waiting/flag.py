@@ -1,5 +1,7 @@
 """The interrupt flag of one task."""
 
+from typing import Any
+
 from .._errors import Interrupted
 from .._signals import protect
 from .goals import WaitList, wake_all
@@ -12,7 +14,7 @@ class Flag:
     let `on_interrupt` tell that an interrupt came even after the body has cleared it.
     """
 
-    __slots__ = ("provoked", "sent", "taken", "wait_list")
+    __slots__ = ("blocks", "cutting", "is_deferred", "provoked", "sent", "taken", "wait_list")
 
     def __init__(self) -> None:
         self.sent: list[None] = []
@@ -20,6 +22,12 @@ class Flag:
         self.wait_list: WaitList = {}
         #: The exception that an `on_interrupt` callback has caused in the body.
         self.provoked: BaseException | None = None
+        #: The open blocks of the body, outermost first. `blocks.py` derives the next two from them.
+        self.blocks: list[Any] = []
+        #: The innermost block, if that is one in which the standard library's calls are cut.
+        self.cutting: Any = None
+        #: Whether the innermost block is `uninterruptible`.
+        self.is_deferred = False
 
     def send(self) -> None:
         protect(self._send, wake_all, self.wait_list)
@@ -32,8 +40,14 @@ class Flag:
         return len(self.sent) > self.taken
 
     def check(self) -> None:
-        """If the flag is set, clear it and raise `Interrupted`."""
-        sent = len(self.sent)
-        if sent > self.taken:
-            self.taken = sent
-            raise Interrupted("the task was interrupted")
+        """If the flag is set, and not deferred, clear it and raise `Interrupted`."""
+        if len(self.sent) > self.taken and not self.is_deferred:
+            raise self.take()
+
+    def take(self) -> Interrupted:
+        """Clear the flag, and make the exception that the body is to raise for it."""
+        self.taken = len(self.sent)
+        error = Interrupted("the task was interrupted")
+        if self.cutting is not None:
+            error._kills_children = True
+        return error

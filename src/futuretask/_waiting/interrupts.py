@@ -1,19 +1,15 @@
 """What a task's body calls to notice that it should stop."""
 
-import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ContextDecorator
 from types import TracebackType
-from typing import Self
 
 from .._callables import require_sync_callable
-from .._errors import Interrupted
-from .._log import call_logged
-from .._signals import with_cleanup
-from .flag import Flag
+from .blocks import Deferring, Entries
 from .goals import Goal
-from .threads import new_parker, park, this_thread, unpark
+from .threads import this_thread
 from .timeouts import Timeout, deadline_after
+from .unblocking import OnInterrupt
 from .waits import block
 
 _NEVER = Goal((), lambda: False)
@@ -41,24 +37,19 @@ def sleep(seconds: Timeout) -> None:
 class on_interrupt(ContextDecorator, AbstractContextManager[None]):
     """Call `callback` once if the running task is interrupted before or during a `with` block.
 
-    This stops calls that never look at the flag: pass `db.interrupt` or `process.kill`. The
-    callback runs on the interrupting thread, or on the task's own if the interrupt came first.
-    The block does not end while the callback runs, and the callback never starts after it.
-    The flag stays set.
+    The callback runs on the interrupting thread, or on the task's own if the interrupt came
+    first, so it must be quick, as `process.kill` is. For a driver's cancel, use
+    `interruptible(by=...)`. The block does not end while the callback runs, and the callback never
+    starts after it. The flag stays set.
     """
 
     def __init__(self, callback: Callable[[], object]) -> None:
         require_sync_callable(callback)
         self._callback = callback
-        self._hook: _Hook | None = None
-
-    def _recreate_cm(self) -> Self:
-        return type(self)(self._callback)  # As a decorator, it serves many threads at once.
+        self._entries = Entries()
 
     def __enter__(self) -> None:
-        if (task := this_thread().task) is not None:
-            self._hook = _Hook(task._get_flag(), self._callback)
-            self._hook.open()
+        self._entries.enter(lambda flag: OnInterrupt(flag, self._callback))
 
     def __exit__(
         self,
@@ -66,64 +57,26 @@ class on_interrupt(ContextDecorator, AbstractContextManager[None]):
         exc_val: BaseException | None,
         exc_tb: TracebackType | None,
     ) -> None:
-        hook, self._hook = self._hook, None
-        if hook is not None:
-            hook.close(exc_val)
+        self._entries.leave(exc_val)
 
 
-class _Hook:
-    """One `on_interrupt` block. The first to claim it decides whether the callback is called."""
+class uninterruptible(AbstractContextManager[None]):
+    """Put off an interrupt of the running task until after a `with` block.
 
-    def __init__(self, flag: Flag, callback: Callable[[], object]) -> None:
-        self._flag = flag
-        self._taken_before = flag.taken
-        self._callback = callback
-        self._claim: dict[str, object] = {}
-        self._returned = new_parker()
-        self._handling = id(sys.exception())
+    In the block, an interrupt wakes no wait, calls no callback and raises nothing, though
+    `is_interrupted()` tells of it. Use it for a step that must not be left half done.
+    """
 
-    def open(self) -> None:
-        self._flag.wait_list[self] = _Hook._fire
-        self._fire()
+    def __init__(self) -> None:
+        self._entries = Entries()
 
-    def _fire(self) -> None:
-        if len(self._flag.sent) == self._taken_before:
-            return
-        mine = object()
+    def __enter__(self) -> None:
+        self._entries.enter(Deferring)
 
-        def call() -> None:
-            if self._claim.setdefault("by", mine) is mine:
-                call_logged("the on_interrupt callback", self._callback)
-
-        def release_block() -> None:
-            if self._claim.get("by") is mine:
-                unpark(self._returned)
-
-        with_cleanup(call, release_block)
-
-    def close(self, error: BaseException | None) -> None:
-        self._flag.wait_list.pop(self, None)
-        self._fire()  # The body may have seen the flag before the interrupter got this far.
-        if self._claim.setdefault("by", None) is not None:
-            park(self._returned)
-            if error is not None and self._came_first(error):
-                self._flag.provoked = error
-
-    def _came_first(self, error: BaseException) -> bool:
-        """Tell whether `error` is the block's first, unlike that of a clean-up that has failed."""
-        *_, first = unwrap(error)
-        earlier = None if first.__suppress_context__ else first.__context__
-        is_first = earlier is None or id(earlier) == self._handling
-        return is_first and not isinstance(first, Interrupted)
-
-
-def unwrap(error: BaseException) -> list[BaseException]:
-    """List `error` and, from the outside in, the exceptions that it was raised to stand for."""
-    chain = [error]
-    while True:
-        inner = error.__cause__
-        if inner is None and any(argument is error.__context__ for argument in error.args):
-            inner = error.__context__
-        if inner is None or any(inner is seen for seen in chain):
-            return chain
-        chain.append(error := inner)
+    def __exit__(
+        self,
+        exc_type: type[BaseException] | None,
+        exc_val: BaseException | None,
+        exc_tb: TracebackType | None,
+    ) -> None:
+        self._entries.leave(exc_val)

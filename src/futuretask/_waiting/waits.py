@@ -38,6 +38,8 @@ def block(goal: Goal, deadline: Deadline) -> bool:
     """
     here = this_thread()
     flag = None if here.task is None else here.task._get_flag()
+    if flag is not None and flag.is_deferred:
+        flag = None
     wait_lists = goal.wait_lists if flag is None else (*goal.wait_lists, flag.wait_list)
     # A lock wait that runs out ends the wait whatever the clock says, which a test may freeze.
     in_time = True

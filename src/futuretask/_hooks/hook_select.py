@@ -1,0 +1,47 @@
+"""`select.select`."""
+
+import select
+from functools import partial
+from typing import Any
+
+from .._waiting.blocks import Cutting
+from .hook_time import is_a_real_wait
+from .reach import cutting_block
+from .sites import Function, Site
+from .waker import Waker, wait_with_waker
+
+
+def sites() -> list[Site]:
+    return [Site(select, "select", _wrap_select)]
+
+
+def _wrap_select(original: Function) -> Function:
+    def select(*args: Any, **kwargs: Any) -> Any:
+        if (block := cutting_block()) is None or kwargs or len(args) not in (3, 4):
+            return original(*args, **kwargs)
+        block.flag.check()
+        timeout = args[3] if args[3:] else None
+        if timeout is not None and not is_a_real_wait(timeout):
+            return original(*args)
+        lists = [each if isinstance(each, list) else list(each) for each in args[:3]]
+        return _select(block, original, lists, timeout)
+
+    return select
+
+
+def _select(block: Cutting, original: Function, lists: list[Any], timeout: float | None) -> Any:
+    # Look before the waker is made. It could take the number of a descriptor that the caller has
+    # closed, and so hide that error.
+    if any(ready := original(*lists, 0)):
+        return ready
+    readers, writers, others = lists
+    plain_wait = partial(original, *lists, timeout)
+
+    def wait(waker: Waker) -> Any:
+        try:
+            return original([*readers, waker], writers, others, timeout)
+        except ValueError:  # The number of the waker is above what `select` takes.
+            pass
+        return plain_wait()
+
+    return wait_with_waker(block, wait, plain_wait)

@@ -1,0 +1,65 @@
+"""Starts a thread without waiting for it, in a way that Ctrl-C cannot harm.
+
+`Thread.start` ends by waiting on an `Event` that the new thread sets. That wait blocks an event
+loop, and an exception from a signal handler inside it can leave the event's lock held, so that
+the new thread never gets going. So the thread is given a stand-in for that event.
+"""
+
+import sys
+import threading
+from collections.abc import Callable
+from contextvars import Context
+from typing import Any
+
+from .._signals import protect, release_if_held
+from .threads import new_parker
+
+
+def new_thread(name: str, target: Callable[[], object], *, daemon: bool) -> threading.Thread:
+    """Make a thread that neither sees nor keeps alive the context of the one that starts it."""
+    options: dict[str, Any] = {"context": Context()} if sys.version_info >= (3, 14) else {}
+    return threading.Thread(None, Context().run, name, (target,), daemon=daemon, **options)
+
+
+def start_thread(thread: threading.Thread) -> None:
+    """Call `thread.start()`, and return as soon as the system has made the thread.
+
+    Raises `RuntimeError` if there are no threads to be had. If a signal handler raises, the
+    thread may or may not have started.
+    """
+    thread._started = _Started()  # type: ignore[attr-defined]
+    protect(thread.start, _release_threadings_lock)
+
+
+def _release_threadings_lock() -> None:
+    # `start` takes it in a `with` statement, which a handler can leave held on Python 3.14.
+    if (lock := getattr(threading, "_active_limbo_lock", None)) is not None:
+        release_if_held(lock)
+
+
+class _Started:
+    """Moves the wait for a new thread from `start` to whoever first asks about the thread.
+
+    `join` and `is_alive` call `is_set`, so they behave as if `start` had waited.
+    """
+
+    def __init__(self) -> None:
+        self._is_coming = self._is_set = False
+        self._latch = new_parker()
+
+    def wait(self, timeout: float | None = None) -> bool:
+        self._is_coming = True
+        return True
+
+    def set(self) -> None:
+        self._is_set = True
+        self._latch.release()
+
+    def is_set(self) -> bool:
+        if self._is_coming and not self._is_set:
+            self._latch.acquire()
+            self._latch.release()
+        return self._is_set
+
+    def _at_fork_reinit(self) -> None:
+        self._is_coming = False  # In the child, it never will.

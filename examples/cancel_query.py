@@ -4,18 +4,15 @@ import asyncio
 import sqlite3
 from contextlib import closing
 
-from futuretask import new_single_thread_executor, on_interrupt
+from futuretask import interruptible, new_single_thread_executor
 
 ENDLESS = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n"
 
 
 def query(sql):
-    with (
-        closing(sqlite3.connect(":memory:")) as db,
-        # SQLite forgets an interrupt unless a statement is open. This one keeps it for the query.
-        closing(db.execute("VALUES (1), (2)")),
-        on_interrupt(db.interrupt),
-    ):
+    db = sqlite3.connect(":memory:")
+    # The transaction comes before the block, so that its rollback is not interrupted too.
+    with closing(db), db, interruptible(by=db.interrupt):
         return db.execute(sql).fetchone()[0]
 
 

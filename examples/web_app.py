@@ -39,7 +39,7 @@ from futuretask import (
     CancellationError,
     RejectedExecutionError,
     ThreadPoolExecutor,
-    on_interrupt,
+    interruptible,
     run_on_loop,
 )
 
@@ -66,12 +66,7 @@ def connect(path):
 def execute(sql, *parameters):
     """Give a cursor whose query stops when the task is interrupted."""
     db = connection.get()
-    with (
-        # SQLite forgets an interrupt unless a statement is open. This one keeps it for the query.
-        closing(db.execute("VALUES (1), (2)")),
-        on_interrupt(db.interrupt),
-        closing(db.execute(sql, parameters)) as cursor,
-    ):
+    with db, interruptible(by=db.interrupt), closing(db.execute(sql, parameters)) as cursor:
         yield cursor
 
 

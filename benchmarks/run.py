@@ -12,6 +12,7 @@ from harness import Effort
 from overhead import awaited, blocked, bounded, memory, waits
 from realistic import realistic
 from scaling import scaling
+from stopping import stopping
 from streams import streams
 from web import web
 
@@ -27,6 +28,7 @@ SECTIONS = {
         memory,
         realistic,
         scaling,
+        stopping,
         web,
         checksums,
         breakdown,

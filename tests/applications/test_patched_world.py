@@ -31,6 +31,21 @@ def test_results_interrupts_and_the_deadlock_check_work_on_green_threads(library
     assert run_green(library, patch_after, "checks")[-1] == "all passed"
 
 
+@pytest.mark.parametrize(
+    "patch",
+    ["from gevent.monkey import patch_all as patch", "from eventlet import monkey_patch as patch"],
+)
+def test_a_loop_gets_its_thread_if_threads_are_left_unpatched(patch):
+    source = f"""{patch}
+patch(thread=False)
+import asyncio, futuretask
+with futuretask.LoopExecutor.in_thread() as loop:
+    print(loop.submit(asyncio.sleep, 0.01, 1).get(), loop.submit(asyncio.sleep, 0.01, 2).result())
+"""
+    result = finish(start_python("-W", "ignore", "-c", source))
+    assert (result.returncode, result.stdout) == (0, "1 2\n"), result.stderr
+
+
 @pytest.mark.parametrize("patch_after", ["nothing", "import"])
 def test_the_exit_finishes_the_tasks_under_gevent(patch_after):
     assert run_green("gevent", patch_after, "exit") == ["0", "1", "2"]

@@ -375,8 +375,8 @@ def test_an_entry_serves_one_block(executor):
 
 
 def test_what_is_no_async_context_manager_is_refused_at_the_call(executor):
-    with pytest.raises(TypeError, match="Call it first"):
-        executor.enter(with_a_task_group)
+    with pytest.raises(TypeError, match="use submit"):
+        executor.enter(42)
     with pytest.raises(TypeError, match="Use `with`"):
         executor.enter(threading.Lock())
     executor.enter(nullcontext())

@@ -1,11 +1,12 @@
 """Enters an async context manager on a loop, for a `with` block on another thread."""
 
+import inspect
 from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from types import TracebackType
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
-from .._callables import Wrapper
+from .._callables import Wrapper, name_of
 from .._errors import CancellationError, DeadlockError, Interrupted
 from .._service import process
 from .._service.failures import origins
@@ -18,6 +19,45 @@ from .._waiting.threads import this_thread
 from .._waiting.waits import Wait, asks_to_stop, blocking, drive, suspend, wait_even_if_cancelled
 
 T = TypeVar("T")
+
+
+def _check(source: object, has_arguments: bool) -> None:
+    """Raise `TypeError` unless `source` is an async context manager, or might make one."""
+    # Being callable does not make a factory: what contextlib's decorators give is callable too.
+    if isinstance(source, AbstractAsyncContextManager):
+        if has_arguments:
+            raise TypeError(
+                f"{source!r} is an async context manager already, so it takes no arguments. "
+                "Pass them with the function that makes it: enter(connect, url)."
+            )
+    elif isinstance(source, AbstractContextManager) or not callable(source):
+        raise TypeError(
+            f"enter takes an async context manager or a function that makes one, not {source!r}. "
+            + _remedy(source)
+        )
+
+
+def _remedy(wrong: object) -> str:
+    if isinstance(wrong, AbstractContextManager):
+        return "Use `with` on it."
+    if inspect.iscoroutine(wrong):
+        return "Pass the function and then its arguments: enter(connect, url)."
+    return "To get the value of a call on the loop, use submit."
+
+
+async def _manager_from(source: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    if isinstance(source, AbstractAsyncContextManager):
+        return source
+    made = source(*args, **kwargs)
+    # aiohttp's request is both, and only entering it releases the response afterwards.
+    if inspect.isawaitable(made) and not isinstance(made, AbstractAsyncContextManager):
+        made = await made
+    if not isinstance(made, AbstractAsyncContextManager):
+        raise TypeError(
+            f"enter needs an async context manager, but {name_of(source)} gave {made!r}. "
+            + _remedy(made)
+        )
+    return made
 
 
 class _Holder(Generic[T]):
@@ -33,11 +73,11 @@ class _Holder(Generic[T]):
         #: Whether the block will never end, because its context manager has been dropped.
         self.is_dropped = False
 
-    async def hold(self, manager: AbstractAsyncContextManager[T]) -> bool:
+    async def hold(self, source: object, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
         """Tell whether the block's exception was suppressed."""
         thrown, cut_short = None, Interrupted("the executor has ended before the block")
         try:
-            async with manager as value:
+            async with await _manager_from(source, args, kwargs) as value:
                 self.value.append(value)
                 wake_all(self.wait_list)
                 wait_lists = self.wait_list, self._run_state.wait_list
@@ -73,17 +113,17 @@ class Entry(Generic[T]):
 
     def __init__(
         self,
-        manager: AbstractAsyncContextManager[T],
+        source: object,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
         new_task: Callable[..., Task],
         start: Callable[[Task], Task],
         run_state: Tracker,
     ) -> None:
-        if not isinstance(manager, AbstractAsyncContextManager):
-            remedy = (
-                "Call it first: enter(connect())." if callable(manager) else "Use `with` on it."
-            )
-            raise TypeError(f"enter takes an async context manager, not {manager!r}. {remedy}")
-        self._manager = manager
+        _check(source, bool(args or kwargs))
+        #: The context manager, or its factory.
+        self._source = source
+        self._args, self._kwargs = args, kwargs
         self._new_task, self._start, self._run_state = new_task, start, run_state
 
     def __enter__(self) -> T:
@@ -118,7 +158,7 @@ class Entry(Generic[T]):
             raise RuntimeError("this has been entered before. Call enter() again for each block.")
         holder = self._holder = _Holder[T](self._run_state)
         task = self._task = self._new_task(
-            Wrapper(self._manager, holder.hold), (self._manager,), {}
+            Wrapper(self._source, holder.hold), (self._source, self._args, self._kwargs), {}
         )
         try:
             if wait is blocking:  # The executor cannot end while this thread is in the block.
@@ -166,4 +206,4 @@ class Entry(Generic[T]):
             wake_all(holder.wait_list)
 
     def __repr__(self) -> str:
-        return f"<LoopExecutor.enter({self._manager!r})>"
+        return f"<LoopExecutor.enter({self._source!r})>"

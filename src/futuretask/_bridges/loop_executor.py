@@ -4,6 +4,7 @@ import inspect
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
+from sys import modules
 from types import TracebackType
 from typing import Any, Literal, ParamSpec, Protocol, Self, TypeVar, overload
 
@@ -27,6 +28,8 @@ from .supervisor import NativeTracker, Supervisor, abandon
 P = ParamSpec("P")
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
+
+_MISSING = object()
 
 
 class LoopExecutor(AwaitingService):
@@ -66,6 +69,8 @@ class LoopExecutor(AwaitingService):
         The first two arguments are those of `anyio.run`: `backend` is `"asyncio"` or `"trio"`,
         and `backend_options={"use_uvloop": True}` picks uvloop. A `daemon` executor never holds
         up the exit of the interpreter, and still serves `atexit` handlers.
+
+        Raises `RuntimeError` if gevent or eventlet has replaced threads with greenlets.
         """
         import anyio
 
@@ -75,6 +80,7 @@ class LoopExecutor(AwaitingService):
                 "backend_options={'use_uvloop': True}."
             )
         native, daemon = _is_native(cancellation), true_or_false("daemon", daemon)
+        _require_real_threads()
         executor = cls()
         executor._native = executor._native or native
         kind = NativeTracker if executor._native else Tracker
@@ -223,15 +229,62 @@ class LoopExecutor(AwaitingService):
         async def __aenter__(self) -> T_co: ...
         async def __aexit__(self, exc_type: Any, exc_val: Any, exc_tb: Any, /) -> bool | None: ...
 
+    @overload
     def enter(
         self, async_context_manager: AbstractAsyncContextManager[T]
-    ) -> "LoopExecutor.Entered[T]":
+    ) -> "LoopExecutor.Entered[T]": ...
+    @overload
+    def enter(
+        self,
+        factory: Callable[P, AbstractAsyncContextManager[T]],
+        /,
+        *args: P.args,
+        **kwargs: P.kwargs,
+    ) -> "LoopExecutor.Entered[T]": ...
+    @overload
+    def enter(
+        self,
+        factory: Callable[P, Awaitable[AbstractAsyncContextManager[T]]],
+        /,
+        *args: P.args,
+        **kwargs: P.kwargs,
+    ) -> "LoopExecutor.Entered[T]": ...
+    def enter(  # type: ignore[misc]  # The first form's keyword arrives in `kwargs`.
+        self, factory: object = _MISSING, /, *args: Any, **kwargs: Any
+    ) -> "LoopExecutor.Entered[Any]":
         """Make an async context manager usable in `with` on any other thread, or in `async with`.
+
+        Pass the manager itself, or a `factory` and its arguments. That is called on the loop when
+        the block is entered, and may be an `async def`.
 
         One task of the loop enters and leaves it, so it may own a task group. An exception of the
         block reaches `__aexit__`, which may suppress it. Leaving waits even if cancelled.
         """
-        return Entry(async_context_manager, self._new_task, self._start, self._run_state)
+        if factory is _MISSING:
+            factory = kwargs.pop("async_context_manager", _MISSING)
+        if factory is _MISSING:
+            raise TypeError(
+                "enter needs an async context manager, or a function that makes one, as its first "
+                "positional argument"
+            )
+        return Entry(factory, args, kwargs, self._new_task, self._start, self._run_state)
+
+
+def _require_real_threads() -> None:
+    # Python keeps the running loop for each real thread. So a loop on a greenlet would seem to be
+    # running in all the others: their `get()` would give a coroutine, and their waits be refused.
+    gevent, eventlet = modules.get("gevent.monkey"), modules.get("eventlet.patcher")
+    if gevent is not None and gevent.is_module_patched("threading"):
+        library, patch = "gevent", "patch_all"
+    elif eventlet is not None and eventlet.is_monkey_patched("thread"):
+        library, patch = "eventlet", "monkey_patch"
+    else:
+        return
+    raise RuntimeError(
+        f"LoopExecutor.in_thread needs a real thread for its loop, but {library} has replaced "
+        "threads with greenlets. Use a blocking client, which it makes cooperative, or keep real "
+        f"threads with {patch}(thread=False)."
+    )
 
 
 def _is_native(cancellation: str) -> bool:

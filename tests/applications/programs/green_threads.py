@@ -152,6 +152,16 @@ def each_task_has_its_own_context():
         assert list(pool.map(swap, "ab")) == [("submitter", "a"), ("submitter", "b")]
 
 
+def a_loop_on_a_greenlet_is_refused():
+    try:
+        ft.LoopExecutor.in_thread()
+    except RuntimeError as error:
+        assert library in str(error) and "thread=False" in str(error)
+    else:
+        raise AssertionError("it was started")
+    assert ft.DirectExecutor().submit(int).get() == 0  # No loop was left running.
+
+
 if ending == "checks":
     for check in (
         results,
@@ -164,6 +174,7 @@ if ending == "checks":
         only_a_real_deadlock_is_reported,
         a_timeout_of_the_library_leaves_the_pool_usable,
         each_task_has_its_own_context,
+        a_loop_on_a_greenlet_is_refused,
     ):
         check()
         print(check.__name__, flush=True)

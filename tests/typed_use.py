@@ -8,10 +8,12 @@ Both report an ignore that is not needed, so each one marks a required error.
 import asyncio
 import concurrent.futures
 from collections.abc import AsyncGenerator, Generator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
 from datetime import timedelta
 from traceback import StackSummary
 from typing import Any, assert_type
+
+import pebble
 
 import futuretask
 from futuretask import (
@@ -153,8 +155,8 @@ async def streams(pool: ThreadPoolExecutor, to_loop: LoopExecutor) -> None:
 
 async def entering(to_loop: LoopExecutor) -> bytes:
     assert_type(to_loop.enter(connect_async()), LoopExecutor.Entered[bytes])
-    to_loop.enter(connect())  # type: ignore[arg-type]
-    to_loop.enter(connect_async)  # type: ignore[arg-type]
+    to_loop.enter(connect())  # type: ignore[call-overload]
+    assert_type(to_loop.enter(connect_async), LoopExecutor.Entered[bytes])
     with to_loop.enter(connect_async()) as page:
         assert_type(page, bytes)
     async with to_loop.enter(connect_async()) as page:
@@ -225,3 +227,23 @@ def options() -> tuple[ThreadPoolExecutor, concurrent.futures.ThreadPoolExecutor
         assert_type(pool.submit(repeat, "a", times=2), FutureTask[str])
         pool.submit(repeat, "a")  # type: ignore[call-arg]
         return pool, pool
+
+
+def factories(to_loop: LoopExecutor) -> None:
+    @asynccontextmanager
+    async def session(url: str, *, retries: int = 0) -> AsyncGenerator[int]:
+        yield len(url) + retries
+
+    async def open_session(url: str) -> AbstractAsyncContextManager[int]:
+        return session(url)
+
+    assert_type(to_loop.enter(session, "url", retries=1), LoopExecutor.Entered[int])
+    assert_type(to_loop.enter(open_session, "url"), LoopExecutor.Entered[int])
+    assert_type(to_loop.enter(async_context_manager=session("url")), LoopExecutor.Entered[int])
+    to_loop.enter(session, 1)  # type: ignore[call-overload]
+
+
+def process_pools() -> None:
+    with futuretask.ExecutorAdapter(pebble.ProcessPool(2)) as processes:
+        assert_type(processes.submit(repeat, "a", times=2), FutureTask[str])
+    futuretask.ExecutorAdapter(pebble.ThreadPool(2))  # type: ignore[arg-type]

@@ -19,6 +19,7 @@ from .._task.mirror import StdlibMirror
 from .._task.outcome import CANCELLED, outcome_of
 from .._waiting.timeouts import Timeout
 from .chunks import Chunks, Flattened, call_each
+from .dask_engine import DaskEngine
 from .engines import (
     EngineMirror,
     EngineTracker,
@@ -26,8 +27,10 @@ from .engines import (
     is_dask,
     is_interpreter_pool,
     is_thread_pool,
+    send_to_dask,
     sender_for,
 )
+from .pebble_engine import PebbleEngine, PebblePool, is_pebble
 
 T = TypeVar("T")
 
@@ -38,31 +41,34 @@ class ExecutorAdapter(ExecutorService):
     The adapter owns `executor`, and shuts it down once it is shut down itself and its tasks have
     stopped. Interrupts and context variables reach a body only on a thread pool. They do not
     cross processes: there, a cancelled call that has started runs to its end.
+
+    It also takes a `pebble.ProcessPool`. There, an interrupt kills the process of that one call.
     """
 
     _run_state: EngineTracker
     _execute_tracks_tasks = True
 
-    def __init__(self, executor: concurrent.futures.Executor) -> None:
-        if not isinstance(executor, concurrent.futures.Executor):
-            raise TypeError(
-                f"ExecutorAdapter takes a concurrent.futures.Executor instance, not {executor!r}. "
-                "For Dask, pass client.get_executor()."
-            )
-        self._engine = executor
+    def __init__(self, executor: concurrent.futures.Executor | PebblePool) -> None:
+        engine = self._engine = _engine_for(executor)
         self._on_threads: bool = (
             executor._on_threads
             if isinstance(executor, ExecutorAdapter)
-            else is_thread_pool(executor)
+            else is_thread_pool(engine)
         )
-        self._run_state = EngineTracker(executor)
-        self._submit_call = sender_for(executor)
-        self._on_dask = is_dask(executor)
+        self._run_state = EngineTracker(engine)
+        self._on_dask = isinstance(engine, DaskEngine)
+        self._submit_call = partial(send_to_dask, engine) if self._on_dask else sender_for(engine)
+        #: What a thread of the engine does with a task, if the engine has threads for tasks.
+        self._run_task: Callable[[Task], None] | None = None
+        if isinstance(engine, PebbleEngine):
+            self._run_task = engine.run
+        elif self._on_threads:
+            self._run_task = run_task
 
     def execute(self, command: Callable[[], object]) -> None:
         """Have the executor run `command`. For a `FutureTask`, that is the task's call."""
         task = command if isinstance(command, FutureTask) else FutureTask(command)
-        send = self._send_task if self._on_threads else self._send_call
+        send = self._send_call if self._run_task is None else self._send_task
         self._run_state.accept(task, send)
 
     def _send(self, submit: Callable[[], Future]) -> Future:
@@ -77,11 +83,12 @@ class ExecutorAdapter(ExecutorService):
             raise RejectedExecutionError(str(error)) from error
 
     def _send_task(self, task: Task) -> None:
-        run_state = self._run_state
+        run_state, run_here = self._run_state, self._run_task
+        assert run_here is not None
 
         def run() -> None:
             if run_state.take(task):
-                run_state.on_engine_thread(partial(run_task, task))
+                run_state.on_engine_thread(partial(run_here, task))
 
         def ended(future: Future) -> None:
             if run_state.take(task):  # The executor has dropped it without running it.
@@ -153,3 +160,18 @@ class ExecutorAdapter(ExecutorService):
             return map_(fn, *iterables)
         require_sync_callable(fn)
         return Flattened(map_(partial(call_each, fn), Chunks(Arguments(iterables), size)))
+
+
+def _engine_for(executor: object) -> concurrent.futures.Executor:
+    if is_pebble(executor, "ProcessPool"):
+        return PebbleEngine(executor)
+    if isinstance(executor, concurrent.futures.Executor):
+        return DaskEngine(executor) if is_dask(executor) else executor
+    if is_pebble(executor, "ThreadPool"):
+        remedy = "For threads, use futuretask.ThreadPoolExecutor, which needs no adapter."
+    else:
+        remedy = "For Dask, pass client.get_executor()."
+    raise TypeError(
+        "ExecutorAdapter takes an instance of concurrent.futures.Executor or of "
+        f"pebble.ProcessPool, not {executor!r}. {remedy}"
+    )

@@ -37,8 +37,6 @@ def is_dask(engine: concurrent.futures.Executor) -> bool:
 
 def sender_for(engine: concurrent.futures.Executor) -> Callable[[Call], Future]:
     """Return how to submit a call, with its arguments in the open for the engine to convert."""
-    if is_dask(engine):
-        return partial(_send_to_dask, engine)
     parameters = inspect.signature(engine.submit).parameters.values()
     is_open = {p.VAR_POSITIONAL for p in parameters} <= {p.kind for p in parameters}
     takes_keywords = any(p.kind is p.VAR_KEYWORD for p in parameters)
@@ -54,7 +52,7 @@ def sender_for(engine: concurrent.futures.Executor) -> Callable[[Call], Future]:
     return send
 
 
-def _send_to_dask(engine: Any, call: Call) -> Future:
+def send_to_dask(engine: Any, call: Call) -> Future:
     fn, count, names = call.fn, len(call.args), tuple(call.kwargs)
 
     # This is sent by value, so that the workers need not have this library.

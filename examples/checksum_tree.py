@@ -39,6 +39,8 @@ class Progress:
 
 
 def escape(path):
+    if sys.platform == "win32":
+        return path  # A backslash is the separator there, and no name has a line break.
     return path.replace(b"\\", b"\\\\").replace(b"\n", b"\\n").replace(b"\r", b"\\r")
 
 

@@ -2,10 +2,9 @@
 
 An `async def` test picks its loops in one of three ways: the `loop` fixture (asyncio, uvloop and
 trio), the `caller` fixture (those and a plain thread), or the `asyncio` mark of pytest-asyncio
-(asyncio and uvloop), for what only asyncio has.
+(asyncio and uvloop), for what only asyncio has. uvloop is left out where it is not installed.
 """
 
-import asyncio
 import gc
 import inspect
 import threading
@@ -13,8 +12,7 @@ from functools import partial
 
 import anyio
 import pytest
-import uvloop
-from support import GUARD, LOOPS, drive
+from support import ASYNCIO_LOOPS, GUARD, LOOPS, NEW_LOOPS, drive
 
 from futuretask import ThreadPoolExecutor
 
@@ -26,7 +24,7 @@ def pytest_addoption(parser):
 
 
 def pytest_asyncio_loop_factories(config, item):
-    return {"asyncio": asyncio.new_event_loop, "uvloop": uvloop.new_event_loop}
+    return dict(zip(ASYNCIO_LOOPS, NEW_LOOPS, strict=True))
 
 
 @pytest.fixture(params=LOOPS)

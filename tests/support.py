@@ -6,15 +6,19 @@ import inspect
 import os
 import subprocess
 import sys
+import sysconfig
 import textwrap
 import threading
 import time
 from contextlib import suppress
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from types import FrameType, FunctionType, ModuleType
 
 import anyio
 import anyio.lowlevel
+import pytest
 import trio
 
 from futuretask import FutureTask
@@ -26,6 +30,18 @@ LOOPS = {
     "uvloop": {"backend": "asyncio", "backend_options": {"use_uvloop": True}},
     "trio": {"backend": "trio"},
 }
+if find_spec("uvloop") is None:  # There is none for Windows or PyPy.
+    del LOOPS["uvloop"]
+ASYNCIO_LOOPS = [name for name in LOOPS if name != "trio"]
+NEW_LOOPS = [import_module(name).new_event_loop for name in ASYNCIO_LOOPS]
+RUNS = [import_module(name).run for name in ASYNCIO_LOOPS]
+
+WINDOWS = sys.platform == "win32"
+FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
+needs_fork = pytest.mark.skipif(WINDOWS, reason="Windows has no fork")
+needs_posix_signals = pytest.mark.skipif(WINDOWS, reason="Windows has no POSIX signals")
+needs_posix_files = pytest.mark.skipif(WINDOWS, reason="needs POSIX files, pipes or terminals")
+needs_uvloop = pytest.mark.skipif("uvloop" not in LOOPS, reason="needs uvloop")
 
 
 class Gate:

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import pty
 import re
 import shutil
 import signal
@@ -11,7 +10,14 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from support import ROOT, finish, start_python, wait_until_asleep
+from support import (
+    ROOT,
+    finish,
+    needs_posix_files,
+    needs_posix_signals,
+    start_python,
+    wait_until_asleep,
+)
 
 EMPTY = hashlib.sha256().hexdigest()
 
@@ -34,6 +40,7 @@ def make_huge(path):
         sparse.truncate(1 << 40)
 
 
+@needs_posix_files
 def test_checksum_tree_prints_what_sha256sum_prints(tmp_path):
     (tmp_path / "tree/sub").mkdir(parents=True)
     names = [b"a", b"back\\slash", b"empty", b"new\nline", b"not utf-8 \xff", b"sub/big file"]
@@ -52,6 +59,7 @@ def test_checksum_tree_prints_what_sha256sum_prints(tmp_path):
         assert result.stdout == subprocess.check_output(command, cwd=tmp_path)
 
 
+@needs_posix_files
 def test_checksum_tree_reports_an_unreadable_file_and_goes_on(tmp_path):
     (tmp_path / "broken").symlink_to("nowhere")
     (tmp_path / "good").touch()
@@ -59,6 +67,12 @@ def test_checksum_tree_reports_an_unreadable_file_and_goes_on(tmp_path):
     assert (result.returncode, len(result.stdout.splitlines())) == (1, 1)
     assert f"{tmp_path}/broken: No such file or directory\n" in result.stderr
     assert "Traceback" not in result.stderr
+
+
+def test_the_separators_of_a_path_are_printed_as_they_are(tmp_path):
+    (tmp_path / "tree").mkdir()
+    (tmp_path / "tree/a").touch()
+    assert finish(start("tree", cwd=tmp_path)).stdout == f"{EMPTY}  tree{os.sep}a\n"
 
 
 def test_checksum_tree_on_a_missing_or_an_empty_directory(tmp_path):
@@ -69,6 +83,7 @@ def test_checksum_tree_on_a_missing_or_an_empty_directory(tmp_path):
     assert (result.returncode, result.stdout, result.stderr) == (0, "", "")
 
 
+@needs_posix_signals
 def test_ctrl_c_stops_checksum_tree_within_a_huge_file(tmp_path):
     (tmp_path / "a").touch()
     make_huge(tmp_path / "huge")
@@ -93,6 +108,7 @@ def test_small_and_large_files_keep_their_order(tmp_path):
     assert (result.returncode, result.stdout.splitlines()) == (0, lines)
 
 
+@needs_posix_files
 def test_each_bad_file_gets_one_line_whatever_its_name(tmp_path):
     (tmp_path / "loop").symlink_to("loop")
     (tmp_path / os.fsdecode(b"new\nline \xff")).symlink_to("nowhere")
@@ -127,6 +143,7 @@ def test_a_full_disk_gets_one_line_and_stops_the_work(tmp_path):
     assert result.stderr == "checksum_tree: write error: No space left on device\n"
 
 
+@needs_posix_files
 def test_a_closed_pipe_gets_one_line_and_stops_the_work(tmp_path):
     fill(tmp_path, 1)
     make_huge(tmp_path / "huge")
@@ -137,6 +154,7 @@ def test_a_closed_pipe_gets_one_line_and_stops_the_work(tmp_path):
     assert (result.returncode, result.stderr) == (1, "checksum_tree: write error: Broken pipe\n")
 
 
+@needs_posix_files
 def test_a_very_deep_tree_is_hashed_as_far_as_a_path_can_reach(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     try:
@@ -156,7 +174,7 @@ def test_a_very_deep_tree_is_hashed_as_far_as_a_path_can_reach(tmp_path, monkeyp
 
 def screen_of(run):
     """Return the lines that a terminal shows once `run(terminal)` and its process have ended."""
-    controller, terminal = pty.openpty()
+    controller, terminal = os.openpty()
     with open(controller, "rb", buffering=0) as screen:
         process = run(terminal)
         os.close(terminal)
@@ -173,6 +191,7 @@ def screen_of(run):
     return lines
 
 
+@needs_posix_files
 def test_progress_does_not_garble_the_lines_on_a_terminal(tmp_path):
     lines = fill(tmp_path / "a", 1000)
     (tmp_path / "a/broken").symlink_to("nowhere")
@@ -182,6 +201,7 @@ def test_progress_does_not_garble_the_lines_on_a_terminal(tmp_path):
     assert screen == [*lines, "2000/2001 files", ""]
 
 
+@needs_posix_files
 def test_progress_keeps_to_one_line_of_a_terminal_when_the_output_is_a_file(tmp_path):
     lines = fill(tmp_path / "tree", 300)
     with open(tmp_path / "sums", "wb") as sums:
@@ -190,6 +210,7 @@ def test_progress_keeps_to_one_line_of_a_terminal_when_the_output_is_a_file(tmp_
     assert (tmp_path / "sums").read_text().splitlines() == lines
 
 
+@needs_posix_files
 def test_progress_leaves_the_terminal_to_the_reader_of_a_pipe(tmp_path):
     fill(tmp_path, 3)
     assert screen_of(lambda terminal: start(tmp_path, stderr=terminal)) == [""]

@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from support import ROOT, finish, output_of, start_python
+from support import ROOT, WINDOWS, finish, output_of, start_python
 
 import futuretask
 from futuretask import compat
@@ -192,7 +192,7 @@ def test_the_main_example_runs_on_a_base_install_outside_the_checkout(tmp_path, 
         requirement = f"git+{project.as_uri()}"
 
     run(sys.executable, "-m", "venv", "env")
-    python = tmp_path / "env/bin/python"
+    python = tmp_path / ("env/Scripts/python.exe" if WINDOWS else "env/bin/python")
     run(python, "-m", "pip", "install", "--quiet", requirement)
     shutil.rmtree(project)
     installed = Path(run(python, "-c", "import futuretask; print(futuretask.__path__[0])").strip())
@@ -203,4 +203,4 @@ def test_the_main_example_runs_on_a_base_install_outside_the_checkout(tmp_path, 
     (tmp_path / "data/empty").touch()
     example = shutil.copy(ROOT / "examples/checksum_tree.py", tmp_path)
     empty = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855"
-    assert run(python, example, "data") == f"{empty}  data/empty\n"
+    assert run(python, example, "data") == f"{empty}  data{os.sep}empty\n"

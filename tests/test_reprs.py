@@ -15,7 +15,7 @@ from unittest.mock import MagicMock, Mock, create_autospec
 
 import anyio
 import pytest
-from support import GUARD, LOOPS, Gate, Thing, fail, finish, in_thread, start_python
+from support import GUARD, LOOPS, Gate, Thing, fail, finish, in_thread, needs_uvloop, start_python
 
 from futuretask import (
     DirectExecutor,
@@ -277,6 +277,7 @@ SITES = """
 
 
 @pytest.mark.parametrize("dev_mode", [False, True])
+@needs_uvloop
 def test_in_dev_mode_a_task_tells_where_it_was_submitted(tmp_path, monkeypatch, dev_mode):
     monkeypatch.delenv("PYTHONDEVMODE", raising=False)
     script = tmp_path / "app.py"

@@ -6,9 +6,8 @@ from pathlib import Path
 import pytest
 import trio
 import trio.testing
-import uvloop
 from freezegun import freeze_time
-from support import GUARD, Gate, eventually, finish, output_of, start_python
+from support import ASYNCIO_LOOPS, GUARD, RUNS, Gate, eventually, finish, output_of, start_python
 
 from futuretask import FutureTask, WaitTimeoutError, as_completed, sleep
 
@@ -133,7 +132,7 @@ def test_a_long_wait_runs_out_while_the_clock_is_frozen(busy):
         assert BLOCKING["result"](*busy, 0.3)
 
 
-@pytest.mark.parametrize("run", [asyncio.run, uvloop.run], ids=["asyncio", "uvloop"])
+@pytest.mark.parametrize("run", RUNS, ids=ASYNCIO_LOOPS)
 def test_awaited_waits_run_out_while_the_clock_is_frozen(busy, run):
     async def main():
         for name, wait in AWAITED.items():

@@ -3,7 +3,9 @@
 import signal
 
 import pytest
-from support import ROOT, finish, start_script
+from support import ROOT, finish, needs_posix_signals, start_script
+
+pytestmark = needs_posix_signals
 
 SET_UP = """
 import asyncio, signal, trio, uvloop

@@ -1,5 +1,5 @@
 import pytest
-from support import output_of
+from support import needs_fork, output_of
 
 
 @pytest.mark.parametrize(
@@ -71,6 +71,7 @@ def test_every_submit_that_races_the_exit_runs_or_is_rejected():
 @pytest.mark.parametrize(
     "executor", ["ThreadPoolExecutor(1, queue_capacity=1)", "ThreadPerTaskExecutor()"]
 )
+@needs_fork
 def test_after_a_fork_the_child_cancels_what_was_unfinished_and_works(executor):
     assert output_of(f"""
         import concurrent.futures
@@ -90,6 +91,7 @@ def test_after_a_fork_the_child_cancels_what_was_unfinished_and_works(executor):
     """) == ["[True, True]", "2 7", "callback", "[1, 1]"]
 
 
+@needs_fork
 def test_a_body_that_forks_goes_on_in_the_child_and_can_use_its_pool():
     assert output_of("""
         import multiprocessing
@@ -106,6 +108,7 @@ def test_a_body_that_forks_goes_on_in_the_child_and_can_use_its_pool():
     """) == ["7 False"]
 
 
+@needs_fork
 def test_the_loop_of_the_parent_is_gone_in_the_child():
     assert output_of("""
         import asyncio
@@ -120,6 +123,7 @@ def test_the_loop_of_the_parent_is_gone_in_the_child():
 
 
 @pytest.mark.parametrize("backend", ["asyncio", "trio"])
+@needs_fork
 def test_a_child_that_was_forked_from_a_loop_is_a_plain_thread(backend):
     assert output_of(f"""
         import anyio

@@ -5,7 +5,9 @@ import signal
 
 import pytest
 from faults import signal_storm
-from support import finish, output_of, start_python, start_script
+from support import finish, needs_posix_signals, output_of, start_python, start_script
+
+pytestmark = needs_posix_signals
 
 
 @pytest.mark.parametrize("executor", signal_storm.EXECUTORS)

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 
 import anyio
 import pytest
-from support import GUARD, Gate, eventually_async, fail, in_thread, output_of
+from support import GUARD, Gate, eventually_async, fail, in_thread, needs_fork, output_of
 
 from futuretask import ThreadPoolExecutor, default_executor, run_on_loop, to_thread
 
@@ -88,6 +88,7 @@ def test_threads_that_race_to_make_it_get_the_same_one():
         assert {call.result(GUARD) for call in calls} == {default_executor()}
 
 
+@needs_fork
 def test_it_is_made_at_first_use_works_after_a_fork_and_refuses_at_exit():
     assert output_of("""
         import asyncio, atexit, gc

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from unittest.mock import MagicMock
 
 import pytest
-from support import GUARD, Gate, fail, in_thread, output_of, wait_all_threads_blocked
+from support import GUARD, Gate, fail, in_thread, needs_fork, output_of, wait_all_threads_blocked
 
 from futuretask import ThreadPoolExecutor, compat
 
@@ -175,6 +175,7 @@ def test_workers_leave_at_the_exit_of_the_interpreter():
     assert output_of(SCRIPT) == ["left on db_0"]
 
 
+@needs_fork
 def test_the_child_of_a_fork_does_not_leave_the_parents_lifespan():
     fork = "    print(os.waitpid(pool.submit(os.fork).result(), 0)[1], flush=True)"
     assert output_of(SCRIPT + fork) == ["0", "left on db_0"]

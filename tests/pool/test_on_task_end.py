@@ -10,7 +10,16 @@ from collections import Counter
 from functools import partial
 
 import pytest
-from support import GUARD, Gate, Thing, fail, in_thread, output_of, wait_all_threads_blocked
+from support import (
+    GUARD,
+    Gate,
+    Thing,
+    fail,
+    in_thread,
+    needs_fork,
+    output_of,
+    wait_all_threads_blocked,
+)
 
 from futuretask import (
     FutureTask,
@@ -250,6 +259,7 @@ def test_a_report_keeps_nothing_alive_and_hides_no_failure(reports, log, no_coll
     assert [type(error) for error in log()] == [ValueError]
 
 
+@needs_fork
 def test_the_child_of_a_fork_reports_its_own_tasks_and_no_others():
     assert output_of("""
         names, hold = [], threading.Event()

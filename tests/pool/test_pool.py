@@ -14,7 +14,15 @@ from datetime import timedelta
 
 import anyio
 import pytest
-from support import GUARD, Gate, eventually, fail, output_of, wait_all_threads_blocked
+from support import (
+    ASYNCIO_LOOPS,
+    GUARD,
+    Gate,
+    eventually,
+    fail,
+    output_of,
+    wait_all_threads_blocked,
+)
 
 from futuretask import (
     DeadlockError,
@@ -166,7 +174,7 @@ async def test_run_in_executor_takes_the_pool(pool):
     assert await asyncio.get_running_loop().run_in_executor(pool, pow, 2, 3) == 8
 
 
-@pytest.mark.parametrize("module", ["asyncio", "uvloop"])
+@pytest.mark.parametrize("module", ASYNCIO_LOOPS)
 def test_the_pool_can_be_a_loops_default_executor(module):
     assert output_of(f"""
         import asyncio, {module}
@@ -201,7 +209,7 @@ def test_the_pool_can_be_a_loops_default_executor(module):
         ({"initializer": asyncio.sleep}, TypeError, "initializer"),
         ({"initializer": os.getpid, "initargs": 3}, TypeError, "initargs"),
     ],
-    ids=str,
+    ids=lambda value: re.sub(" at 0x.*?>", ">", str(value)),  # The same in every process.
 )
 def test_a_bad_option_is_refused_by_name(options, error, message):
     with pytest.raises(error, match=message):

@@ -11,7 +11,15 @@ import weakref
 from functools import partial
 
 import pytest
-from support import GUARD, Gate, Thing, in_thread, output_of, wait_all_threads_blocked
+from support import (
+    GUARD,
+    Gate,
+    Thing,
+    in_thread,
+    needs_posix_signals,
+    output_of,
+    wait_all_threads_blocked,
+)
 
 from futuretask import DirectExecutor, TaskInfo, ThreadPoolExecutor, compat
 
@@ -213,6 +221,7 @@ def test_an_entry_never_has_the_stack_of_another_task_while_tasks_come_and_go(ma
     churner.result(GUARD)
 
 
+@needs_posix_signals
 def test_a_signal_handler_sees_a_pool_on_which_the_main_thread_is_stuck(pool):
     def handler(*_):
         seen.extend(pool.running_tasks())
@@ -233,6 +242,7 @@ def test_a_signal_handler_sees_a_pool_on_which_the_main_thread_is_stuck(pool):
     assert [info.task for info in seen] == [task]
 
 
+@needs_posix_signals
 def test_a_signal_handler_may_cut_into_any_call_of_the_pool():
     assert output_of("""
         import gc, signal

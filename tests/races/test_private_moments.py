@@ -9,9 +9,8 @@ from itertools import chain
 from types import SimpleNamespace
 
 import pytest
-import uvloop
 from faults.points import every_point
-from support import GUARD, Gate, fail, in_thread, output_of, wait_all_threads_blocked
+from support import GUARD, NEW_LOOPS, Gate, fail, in_thread, output_of, wait_all_threads_blocked
 
 from futuretask import FutureTask, ThreadPoolExecutor, WaitTimeoutError
 from futuretask._service.completions import Completions
@@ -19,8 +18,6 @@ from futuretask._service.mapping import MapStream
 from futuretask._service.streams import NOT_YET
 from futuretask._waiting import threads, timeouts
 from futuretask._waiting.mailbox import AsyncioMailbox
-
-NEW_LOOPS = [asyncio.new_event_loop, uvloop.new_event_loop]
 
 
 def test_time_spent_in_a_signal_handler_counts_towards_the_timeout(monkeypatch):

@@ -7,7 +7,7 @@ from functools import partial
 
 import pytest
 from faults.points import every_point
-from support import ROOT, Gate, fail, finish, start_script
+from support import ROOT, Gate, fail, finish, needs_posix_signals, start_script
 from support_blocks import ends_by_itself
 
 SET_UP = f"""
@@ -77,6 +77,7 @@ def start_and_interrupt(program, clean_up):
 
 
 @pytest.mark.parametrize("program", BLOCKING + ON_LOOPS)
+@needs_posix_signals
 def test_ctrl_c_leaves_as_itself_once_the_body_has_left(program):
     result = finish(start_and_interrupt(program, "int"))
     assert result.stdout.splitlines() == ["cleaning up", "left", "block ended"]
@@ -84,6 +85,7 @@ def test_ctrl_c_leaves_as_itself_once_the_body_has_left(program):
 
 
 @pytest.mark.parametrize("program", BLOCKING)
+@needs_posix_signals
 def test_a_second_ctrl_c_ends_a_blocking_wait(program):
     process = start_and_interrupt(program, "threading.Event().wait")
     assert process.stdout.readline() == "cleaning up\n"

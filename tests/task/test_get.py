@@ -16,6 +16,7 @@ from support import (
     either,
     fail,
     in_thread,
+    needs_posix_signals,
     wait_all_threads_blocked,
     waiters_held_by,
 )
@@ -191,6 +192,7 @@ def test_the_async_form_says_so_if_no_loop_runs():
         FutureTask(int).get_async().send(None)
 
 
+@needs_posix_signals
 def test_a_wait_does_not_resume_after_a_signal_handler_has_used_up_its_timeout():
     task, handled = FutureTask(int), threading.Event()
 

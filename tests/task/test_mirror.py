@@ -2,8 +2,7 @@ import asyncio
 import concurrent.futures
 
 import pytest
-import uvloop
-from support import GUARD, either, in_thread
+from support import GUARD, NEW_LOOPS, either, in_thread
 
 from futuretask import DeadlockError, ExecutionError, FutureTask, State
 
@@ -70,7 +69,7 @@ async def test_a_thread_can_cancel_an_asyncio_task_and_join_its_clean_up(how):
     assert await task.join() and source.cancelled() and source.cancelling() == 1
 
 
-@pytest.mark.parametrize("new_loop", [asyncio.new_event_loop, uvloop.new_event_loop])
+@pytest.mark.parametrize("new_loop", NEW_LOOPS)
 @pytest.mark.parametrize("has_run", [False, True])
 def test_a_mirror_is_cancelled_when_the_loop_closes(new_loop, has_run, no_collector):
     loop = new_loop()

@@ -4,19 +4,19 @@ import weakref
 
 import pytest
 import trio
-import uvloop
 from support import (
+    ASYNCIO_LOOPS,
     GUARD,
+    NEW_LOOPS,
     Gate,
     current_loop,
     in_thread,
+    needs_posix_signals,
     output_of,
     wait_all_threads_blocked,
 )
 
 from futuretask import FutureTask
-
-NEW_LOOPS = [asyncio.new_event_loop, uvloop.new_event_loop]
 
 
 @pytest.mark.parametrize("new_loop", NEW_LOOPS)
@@ -73,7 +73,8 @@ def test_trio_as_a_guest_and_its_asyncio_host_both_wait(pool):
     assert asyncio.run(host()) == ("opened", "opened")
 
 
-@pytest.mark.parametrize("module", ["asyncio", "uvloop"])
+@pytest.mark.parametrize("module", ASYNCIO_LOOPS)
+@needs_posix_signals
 def test_a_flood_of_completions_costs_one_wake_up_and_loses_no_signal(module):
     lines = output_of(f"""
         import asyncio, signal, {module}

@@ -9,14 +9,21 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from time import perf_counter
 
-import aiomisc
 import anyio.to_thread
-import uvloop
 
 import futuretask
 
 WORKERS = 4
-LOOPS = {"asyncio": asyncio.new_event_loop, "uvloop": uvloop.new_event_loop}
+
+
+# uvloop and aiomisc are imported at their first use, so that `cpu_bound` runs without them.
+def new_uvloop():
+    import uvloop
+
+    return uvloop.new_event_loop()
+
+
+LOOPS = {"asyncio": asyncio.new_event_loop, "uvloop": new_uvloop}
 
 
 @dataclass
@@ -39,6 +46,8 @@ class Headline:
 @contextmanager
 def offloaders():
     """Give each way to call a function on 4 threads, as `call(fn, *args)` on the running loop."""
+    import aiomisc
+
     loop = asyncio.get_running_loop()
     limiter = anyio.CapacityLimiter(WORKERS)
     with (

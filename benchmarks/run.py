@@ -8,6 +8,7 @@ from pathlib import Path
 from breakdown import breakdown
 from bridge import bridge
 from checksums import checksums
+from cpu_bound import cpu_bound
 from harness import Effort
 from overhead import awaited, blocked, bounded, memory, waits
 from realistic import realistic
@@ -27,6 +28,7 @@ SECTIONS = {
         streams,
         memory,
         realistic,
+        cpu_bound,
         scaling,
         stopping,
         web,

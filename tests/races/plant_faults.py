@@ -56,10 +56,25 @@ def is_caught(fault: Fault) -> bool:
     return verdict == "caught"
 
 
+def misfit_of(fault: Fault) -> str | None:
+    """Say why `fault` is out of step with the source or the tests, without running a test."""
+    try:
+        compile(fault.planted(), fault.file, "exec")
+    except (LookupError, OSError, SyntaxError) as error:
+        return str(error)
+    tests = "".join(path.read_text("utf-8") for path in TESTS.glob("races/test_*.py"))
+    count = tests.count(f"def {fault.test}(")
+    return None if count == 1 else f"{count} tests are named {fault.test}"
+
+
 def main(*words: str) -> int:
     faults = [f for f in FAULTS if any(w in f"{f.name} {f.file} {f.test}" for w in words or [""])]
     if not faults:
         print("No fault has any of these words.")
+        return 1
+    if misfits := [(fault, why) for fault in faults if (why := misfit_of(fault))]:
+        for fault, why in misfits:
+            print(f"STALE: {fault.name}\n    {why}")
         return 1
     if failures := failures_of({fault.test for fault in faults}):
         print("The tests fail without any fault, so a failure would show nothing:", *failures)

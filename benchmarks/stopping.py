@@ -21,6 +21,7 @@ import time
 from collections import defaultdict
 from contextlib import closing, contextmanager, suppress
 from functools import partial
+from operator import truediv
 from time import perf_counter
 
 import anyio
@@ -90,10 +91,12 @@ def socket_call(count):
 def keep_alive_get(url, count):
     with new_session() as session:
         session.get(f"{url}/0")  # This one connects.
-        start = perf_counter()
+        times = []
         for _ in range(count):
+            start = perf_counter()
             expect(session.get(f"{url}/0").content, b"ok")
-        return (perf_counter() - start) / count
+            times.append(perf_counter() - start)
+    return statistics.median(times)  # One pause of the machine would outweigh the hooks in a mean.
 
 
 def as_task(workload, in_block):
@@ -115,9 +118,11 @@ def cost(plain, hooked, url, effort):
             seconds = process.submit(as_task, workload, in_block).result()
             if counts:
                 samples[name].append(seconds)
-        took = medians(samples)
-        ratios = [f"{took[name] / took['bare']:.2f}" for name in ("outside", "inside")]
-        rows.append([title, f"{took['bare'] * 1e6:,.2f}", *ratios])
+        bare = samples.pop("bare")
+        # Each time is compared with the bare one of its own round, which cancels most drift.
+        ratios = medians({name: map(truediv, times, bare) for name, times in samples.items()})
+        microseconds = f"{statistics.median(bare) * 1e6:,.2f}"
+        rows.append([title, microseconds, f"{ratios['outside']:.2f}", f"{ratios['inside']:.2f}"])
     header = ["call", "without hooks, µs", "outside a block", "in a block"]
     print_table("A call's time with the hooks in, as ratios to the bare call", header, rows)
 

@@ -10,7 +10,7 @@ import concurrent.futures
 import signal
 from collections.abc import Callable
 from sys import modules
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from .._errors import Interrupted
 from .._pool.executor import ThreadPoolExecutor
@@ -29,15 +29,20 @@ from .engines import Future
 _LOOK_FOR_START = 0.01
 _LOOK_FOR_LOSS = 0.5
 
+if TYPE_CHECKING:
 
-class PebblePool(Protocol):
-    """The type of `pebble.ProcessPool`, for programs that may not have pebble installed."""
+    class PebblePool(Protocol):
+        """Stands for `pebble.ProcessPool`. A type checker would take that name for `Any` wherever
+        pebble is not installed, and then accept any argument at all."""
 
-    @property
-    def active(self) -> bool: ...
-    def schedule(self, function: Any, args: Any, kwargs: Any, timeout: Any) -> Any: ...
-    def close(self) -> None: ...
-    def join(self) -> None: ...
+        @property
+        def active(self) -> bool: ...
+        def schedule(self, function: Any, args: Any, kwargs: Any, timeout: Any) -> Any: ...
+        def close(self) -> None: ...
+        def join(self) -> None: ...
+
+else:
+    PebblePool = Any  # What reads annotations at run time must not be led to a private name.
 
 
 def is_pebble(executor: object, kind: str) -> bool:

@@ -119,6 +119,22 @@ def _call_or_cut(block: Cutting, call: Function, sock: Any, args: Any, kwargs: A
         del error  # Its traceback keeps this frame.
 
 
+def closing_if_cut(hook: Function) -> Function:
+    """Add to the hook for a step of connecting, whose caller has no socket yet to close.
+
+    `create_connection`, `wrap_socket` and their like close theirs after an `OSError` only.
+    """
+
+    def connect(sock: Any, /, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return hook(sock, *args, **kwargs)
+        except Interrupted:
+            sock.close()
+            raise
+
+    return connect
+
+
 def wait_for(sock: Any, events: int, deadline: Deadline) -> None:
     """Wait until `sock` is ready, or raise `Interrupted`, or time out as the socket would."""
     if sock.fileno() >= 0 and not wait_until_ready(sock.fileno(), events, deadline):

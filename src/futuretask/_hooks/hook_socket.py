@@ -9,10 +9,17 @@ import weakref
 from functools import partial
 from typing import Any
 
-from .._errors import Interrupted
 from .._waiting.timeouts import deadline_after, time_left
 from . import cutting
-from .cutting import READ, WRITE, retrying, wait_for, without_blocking, wrap_stream_call
+from .cutting import (
+    READ,
+    WRITE,
+    closing_if_cut,
+    retrying,
+    wait_for,
+    without_blocking,
+    wrap_stream_call,
+)
 from .reach import cutting_block
 from .sites import Function, Site
 
@@ -129,7 +136,7 @@ def _wrap_connect(original: Function) -> Function:
             raise _error_for(code)
         return None
 
-    return _closing_if_cut(wrap_stream_call(original, connect))
+    return closing_if_cut(wrap_stream_call(original, connect))
 
 
 def _wrap_connect_ex(original: Function) -> Function:
@@ -142,19 +149,7 @@ def _wrap_connect_ex(original: Function) -> Function:
         except TimeoutError:
             return errno.EWOULDBLOCK
 
-    return _closing_if_cut(wrap_stream_call(original, connect_ex))
-
-
-def _closing_if_cut(hook: Function) -> Function:
-    # `create_connection` and its like close their socket after an `OSError` only.
-    def connect(sock: Any, /, *args: Any) -> Any:
-        try:
-            return hook(sock, *args)
-        except Interrupted:
-            sock.close()
-            raise
-
-    return connect
+    return closing_if_cut(wrap_stream_call(original, connect_ex))
 
 
 def _finish_connecting(sock: Any) -> int:

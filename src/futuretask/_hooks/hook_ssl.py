@@ -1,7 +1,7 @@
 """The methods of `ssl.SSLSocket` that use the network. Its others call these."""
 
 from . import cutting
-from .cutting import READ, WRITE, retrying, wrap_stream_call
+from .cutting import READ, WRITE, closing_if_cut, retrying, wrap_stream_call
 from .sites import Function, Site
 
 
@@ -20,5 +20,7 @@ def sites() -> list[Site]:
         waiting = original if cutting.SHUTDOWN_WAKES else retrying(original, wanted_by)
         return wrap_stream_call(original, waiting)
 
-    names = "read", "write", "send", "do_handshake", "unwrap"
-    return [Site(ssl.SSLSocket, name, wrap) for name in names]
+    return [
+        *(Site(ssl.SSLSocket, name, wrap) for name in ("read", "write", "send", "unwrap")),
+        Site(ssl.SSLSocket, "do_handshake", lambda original: closing_if_cut(wrap(original))),
+    ]

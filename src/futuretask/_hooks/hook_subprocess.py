@@ -80,6 +80,8 @@ def _wrap_communicate(original: Function) -> Function:
             return aside.result()
         if timeout is not None or len(pipes) != 1:
             return original(process, input, timeout)  # It waits in a selector, or in `wait`.
+        if process.stdin and not input:
+            return original(process, input)  # It only closes the pipe, and calls `wait`.
         return _communicate_over(pipes[0], partial(original, process), input)
 
     return communicate

@@ -1,10 +1,12 @@
 """`Condition.wait`, in which `Event`, `Semaphore`, `Barrier`, `Queue` and futures all wait."""
 
+import sys
 import threading
 from operator import attrgetter
 from typing import Any
 
 from .._waiting.blocks import uncut
+from .._waiting.careless import must_not_be_cut
 from .._waiting.flag import Flag
 from .._waiting.threads import new_parker, unpark
 from .reach import cutting_block
@@ -34,6 +36,10 @@ def _wrap_start(original: Function) -> Function:
 def _wrap_wait(original: Function) -> Function:
     def wait(self: Any, timeout: float | None = None) -> Any:
         if (block := cutting_block()) is None or not self._is_owned():
+            return original(self, timeout)
+        # A wait of no time is only a look. The stdlib's pool takes one in `submit`, when it has
+        # queued the call and not yet started a thread for it.
+        if (timeout is not None and timeout <= 0) or must_not_be_cut(sys._getframe(1)):
             return original(self, timeout)
         return wait_or_raise(self, timeout, block.flag)
 

@@ -32,8 +32,13 @@ class Site(NamedTuple):
 
     def install(self) -> None:
         """Put the hook in place, unless it is there, or a mock is, which must stay in charge."""
-        original = getattr(self.owner, self.name, None)
-        is_method = isinstance(self.owner, type)
+        holder, name = self.owner, self.name
+        is_method = isinstance(holder, type)
+        original = vars(holder).get(name) or getattr(holder, name, None)
+        # OpenTelemetry patches with wrapt, and can only undo a patch that is still on top.
+        while type(original).__name__ == "FunctionWrapper":
+            holder, name = original, "__wrapped__"
+            original = getattr(holder, name)
         if not _is_real(original, is_method) or _leads_to_a_hook(original):
             return
         assert original is not None
@@ -42,7 +47,7 @@ class Site(NamedTuple):
         if not is_method:
             hook = _LikeBuiltin(hook, self)
         _installed[id(hook)] = self, original, hook
-        setattr(self.owner, self.name, hook)
+        setattr(holder, name, hook)
         if not is_method:
             _replace_imported_names(original, hook)
 

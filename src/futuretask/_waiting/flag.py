@@ -4,6 +4,7 @@ from typing import Any
 
 from .._errors import Interrupted
 from .._signals import protect
+from .careless import InterruptedAsException, caller_needs_an_exception
 from .goals import WaitList, wake_all
 
 
@@ -46,8 +47,12 @@ class Flag:
 
     def take(self) -> Interrupted:
         """Clear the flag, and make the exception that the body is to raise for it."""
-        self.taken = len(self.sent)
-        error = Interrupted("the task was interrupted")
+        error: Interrupted
+        if self.cutting is not None and caller_needs_an_exception():
+            error = InterruptedAsException("the task was interrupted")
+        else:
+            self.taken = len(self.sent)
+            error = Interrupted("the task was interrupted")
         if self.cutting is not None:
             error._kills_children = True
         return error

@@ -217,3 +217,18 @@ def test_cutting_the_socket_frees_the_worker_but_mysql_runs_the_query_on(on_mysq
     on_mysql.ask(f"KILL QUERY {number}")
     eventually(lambda: number not in on_mysql.ask("SELECT id FROM information_schema.processlist"))
     assert on_mysql.entries() == []
+
+
+def test_a_wait_for_sqlalchemys_pool_is_stopped_and_takes_no_connection(
+    sqlalchemy_sqlite, stop, asleep
+):
+    _, transaction = sqlalchemy_sqlite
+
+    @interruptible
+    def ask():
+        with transaction() as (run, _):
+            return run("SELECT 1")
+
+    with transaction():
+        stop(ask, when=asleep())
+    assert ask() == 1

@@ -125,7 +125,16 @@ def test_importing_starts_no_thread_and_loads_no_loop_library():
 
 
 def test_imports_point_one_way_and_form_no_circle():
-    layers = ["_waiting", "_hooks", "_task", "_service", "_pool", "_bridges"]
+    layers = [
+        "_waiting",
+        "_hooks",
+        "_task",
+        "_lifecycle",
+        "_streams",
+        "_service",
+        "_pool",
+        "_bridges",
+    ]
     imports = {}
     for path in ROOT.glob("src/futuretask/*/*.py"):
         above = layers[layers.index(path.parent.name) + 1 :]
@@ -141,16 +150,40 @@ def test_imports_point_one_way_and_form_no_circle():
 def test_executors_use_only_the_named_interface_of_a_task():
     core = (ROOT / "src/futuretask/_task/core.py").read_text()
     interface = core[core.index("    # The interface for") : core.index("    # The rest is the")]
-    allowed = {"_bind", "_origin_loop", *re.findall(r"def (\w+)", interface)}
+    allowed = {"_ft_bind", "_ft_origin_loop", *re.findall(r"def (\w+)", interface)}
     private = {name for name in dir(futuretask.FutureTask) if re.match("_[a-z]", name)}
     used = {
         node.attr
-        for folder in ("_service", "_pool", "_bridges")
+        for folder in ("_lifecycle", "_streams", "_service", "_pool", "_bridges")
         for path in ROOT.glob(f"src/futuretask/{folder}/*.py")
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.Attribute) and re.search("task|future$", ast.unparse(node.value))
     }
-    assert "_claim" in used and used & private <= allowed
+    assert "_ft_claim" in used and used & private <= allowed
+
+
+STDLIB_NAMES = """
+    _condition _state _waiters _result _exception _get_snapshot _invoke_callbacks _counter
+    _adjust_thread_count _initializer_failed _max_workers _work_queue _threads _shutdown _broken
+    _thread_name_prefix _initializer _initargs _shutdown_lock _abc_impl
+"""
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: futuretask.FutureTask(int),
+        futuretask.ThreadPoolExecutor,
+        compat.ThreadPoolExecutor,
+        futuretask.DirectExecutor,
+        futuretask.ThreadPerTaskExecutor,
+        futuretask.LoopExecutor,
+        lambda: futuretask.ExecutorAdapter(futuretask.DirectExecutor()),
+    ],
+)
+def test_a_subclass_is_free_to_use_any_private_name_that_the_stdlib_leaves_free(make):
+    private = {name for name in dir(make()) if re.match("_(?!ft_)[a-z]", name)}
+    assert private <= set(STDLIB_NAMES.split())
 
 
 def test_the_types_that_users_see_in_mypy(tmp_path):

@@ -17,6 +17,7 @@ import anyio
 import pytest
 from support import GUARD, LOOPS, Gate, Thing, fail, finish, in_thread, needs_uvloop, start_python
 
+import futuretask
 from futuretask import (
     DirectExecutor,
     ExecutorAdapter,
@@ -178,7 +179,7 @@ def test_what_the_calls_return_shows_public_names_only(pool):
         }
         for kind, examples in streams.items():
             assert {plain(each) for each in examples} == {f"<Stream of {kind}>"}
-            assert {repr(type(each)) for each in examples} == {"<class 'futuretask.Stream'>"}
+            assert all(isinstance(each, futuretask.Stream) for each in examples)
         assert plain(pool.task_group()) == "<TaskGroup: new, unfinished=0>"
         assert plain(to_loop.enter(asyncio.Lock())).startswith("<LoopExecutor.enter(<asyncio.")
         assert plain(on_interrupt(int)) == "<futuretask.on_interrupt object>"

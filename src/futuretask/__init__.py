@@ -26,8 +26,9 @@ from ._pool.executor import (
 from ._protocols import Executor, Future, RunnableFuture
 from ._service.service import ExecutorService
 from ._service.simple import DirectExecutor, ThreadPerTaskExecutor
-from ._service.streams import Stream, as_completed
 from ._service.task_group import TaskGroup
+from ._streams.as_completed import as_completed
+from ._streams.stream import Stream
 from ._task.future_task import FutureTask
 from ._task.outcome import State
 from ._waiting.interrupts import (

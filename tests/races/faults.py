@@ -39,8 +39,8 @@ WAITS, INTERRUPTS = "_waiting/waits.py", "_waiting/interrupts.py"
 MAILBOX, DEADLOCK = "_waiting/mailbox.py", "_waiting/deadlock.py"
 POOL, STATE, WORKERS = "_pool/pool.py", "_pool/pool_state.py", "_pool/workers.py"
 QUEUE, LIMIT = "_pool/work_queue.py", "_pool/queue_limit.py"
-TRACKER, STREAM, GROUP = "_service/tracker.py", "_service/iteration.py", "_service/task_group.py"
-MAP, TURN = "_service/mapping.py", "_service/turn.py"
+TRACKER, STREAM, GROUP = "_lifecycle/tracker.py", "_streams/iteration.py", "_service/task_group.py"
+MAP, TURN = "_streams/mapping.py", "_streams/turn.py"
 
 FAULTS = [
     # Who runs the body, and how the task ends
@@ -128,7 +128,7 @@ FAULTS = [
         "the stdlib's wait does not look again",
         "test_the_stdlib_wait_sees_the_task_end",
         "_task/stdlib_view.py",
-        {"if task._outcome is not None:": "if False:"},
+        {"if task._ft_outcome is not None:": "if False:"},
     ),
     Fault(
         "the state moves while the stdlib's wait holds the lock",
@@ -317,13 +317,13 @@ FAULTS = [
         "shutdown_now interrupts only the bodies that have started",
         "test_a_submit_is_rejected_or_interrupted_or_returned_by_shutdown_now",
         STATE,
-        {"running.task._interrupt_once(request)": "running.task.interrupt()"},
+        {"running.task._ft_interrupt_once(request)": "running.task.interrupt()"},
     ),
     Fault(
         "a submit does not look again for a cancel",
         "test_a_task_that_is_cancelled_during_its_submit_leaves_the_queue",
         POOL,
-        {"self.closed or not task._can_start()": "self.closed"},
+        {"self.closed or not task._ft_can_start()": "self.closed"},
     ),
     # Workers
     Fault(
@@ -502,7 +502,7 @@ FAULTS = [
         "a body that has left keeps its place until its worker goes on",
         "test_whoever_has_a_result_finds_its_place_free",
         LIMIT,
-        {"if task._has_stopped():": "if False:"},
+        {"if task._ft_has_stopped():": "if False:"},
     ),
     # Executors without a queue
     Fault(
@@ -627,7 +627,7 @@ FAULTS = [
         "the block waits only until the producer is cancelled",
         "test_a_block_that_ends_during_a_put_outlasts_the_producer",
         STREAM,
-        {"self._task._until_stopped()": "self._task._until_final()"},
+        {"self._task._ft_until_stopped()": "self._task._ft_until_final()"},
     ),
     Fault(
         "a producer that pauses does not look again for a shutdown",
@@ -659,7 +659,7 @@ FAULTS = [
     Fault(
         "a wait for an arrival needs nobody while nothing is pending",
         "test_a_map_that_another_reader_empties_and_refills_is_no_deadlock",
-        "_service/completions.py",
+        "_task/completions.py",
         {"if future is None:": "if False:"},
     ),
     Fault(
@@ -674,7 +674,7 @@ FAULTS = [
         "test_a_submit_that_races_a_failure_is_refused_or_cancelled",
         GROUP,
         {
-            "task._keep_late_failure()": "task._keep_late_failure()\nseen = self._is_cancelled",
+            "task._ft_keep_late_failure()": "task._ft_keep_late_failure()\nseen = self._is_cancelled",
             "if self._is_cancelled:  # After": "if seen:  #",
         },
     ),
@@ -703,6 +703,6 @@ FAULTS = [
         "a group reads a task's failure before it reads its end",
         "test_a_failure_that_races_the_end_of_the_block_is_raised_once",
         GROUP,
-        {"if stopped:": "if task._has_stopped():"},
+        {"if stopped:": "if task._ft_has_stopped():"},
     ),
 ]

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 from races.scheduler import Scheduler
 
 from futuretask import _signals
-from futuretask._service import process
+from futuretask._lifecycle import process
 from futuretask._waiting import deadlock, threads, timeouts
 
 

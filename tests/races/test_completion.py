@@ -143,7 +143,7 @@ def stdlib_wait(s):
 
 
 def no_waiter_is_left(s):
-    assert not s.task._wait_list
+    assert not s.task._ft_wait_list
 
 
 @pytest.mark.parametrize("wait", [get, get_in_a_task, get_async, join, join_async])

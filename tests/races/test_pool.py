@@ -131,7 +131,7 @@ def test_shutdown_now_interrupts_a_task_that_a_worker_is_taking_only_once(explor
         return s
 
     def check(s):
-        return 0 if s.task._flag is None else len(s.task._flag.sent)
+        return 0 if s.task._ft_flag is None else len(s.task._ft_flag.sent)
 
     assert explore(setup, [lambda s: s.pool.shutdown_now()], check, 2, within=["pool"]) == {0, 1}
 

@@ -13,9 +13,9 @@ from faults.points import every_point
 from support import GUARD, NEW_LOOPS, Gate, fail, in_thread, output_of, wait_all_threads_blocked
 
 from futuretask import FutureTask, ThreadPoolExecutor, WaitTimeoutError
-from futuretask._service.completions import Completions
-from futuretask._service.mapping import MapStream
-from futuretask._service.streams import NOT_YET
+from futuretask._streams.mapping import MapStream
+from futuretask._streams.stream import NOT_YET
+from futuretask._task.completions import Completions
 from futuretask._waiting import threads, timeouts
 from futuretask._waiting.mailbox import AsyncioMailbox
 
@@ -96,7 +96,7 @@ def test_collecting_an_abandoned_submitter_leaves_a_held_lock_alone(make_pool):
         return submitter
 
     submitter = asyncio.run(abandon())
-    limit = pool._run_state.limit
+    limit = pool._ft_run_state.limit
     with limit._lock:  # The collector can run inside any section.
         submitter.close()
         assert limit.is_held_here()
@@ -107,7 +107,7 @@ def test_ctrl_c_at_any_line_of_the_take_back_loses_no_queued_task(no_collector):
     for point in every_point():
         pool, gate = ThreadPoolExecutor(1), Gate()
         tasks = [gate.running_on(pool), pool.submit(int), pool.submit(int)]
-        stop = partial(pool._run_state.stop, cancel=True, interrupt=True)
+        stop = partial(pool._ft_run_state.stop, cancel=True, interrupt=True)
         with suppress(KeyboardInterrupt):
             point.cut(stop, partial(fail, KeyboardInterrupt))
         gate.open()

@@ -50,7 +50,7 @@ def try_to_submit(s):
 
 def all_ran(s):
     assert all(task.done() for task in s.tasks)
-    assert not s.pool._run_state.limit._holders
+    assert not s.pool._ft_run_state.limit._holders
     return len(s.tasks)
 
 
@@ -147,7 +147,7 @@ def test_a_coroutine_that_lines_up_as_the_one_ahead_is_collected_gets_its_turn(e
         assert s.queued.cancel()
 
     def check(s):
-        assert not s.pool._run_state.limit._lines
+        assert not s.pool._ft_run_state.limit._lines
         return len(s.tasks)
 
     threads = [submit_behind_an_abandoned_one, collect_and_make_room]

@@ -7,18 +7,18 @@ from typing import Any, TypeVar
 
 from .._callables import require_sync_callable
 from .._errors import RejectedExecutionError
+from .._lifecycle.run_state import Task, run_task
 from .._pool.options import whole_number
-from .._service.mapping import Arguments
-from .._service.run_state import Task, run_task
 from .._service.service import ExecutorService
-from .._service.streams import Stream
 from .._signals import must_finish
 from .._stdlib import why_broken
+from .._streams.chunks import Chunks, Flattened, call_each
+from .._streams.mapping import Arguments
+from .._streams.stream import Stream
 from .._task.future_task import FutureTask
 from .._task.mirror import StdlibMirror
 from .._task.outcome import CANCELLED, outcome_of
 from .._waiting.timeouts import Timeout
-from .chunks import Chunks, Flattened, call_each
 from .dask_engine import DaskEngine
 from .engines import (
     EngineMirror,
@@ -45,35 +45,35 @@ class ExecutorAdapter(ExecutorService):
     It also takes a `pebble.ProcessPool`. There, an interrupt kills the process of that one call.
     """
 
-    _run_state: EngineTracker
-    _execute_tracks_tasks = True
+    _ft_run_state: EngineTracker
+    _ft_execute_tracks_tasks = True
 
     def __init__(self, executor: concurrent.futures.Executor | PebblePool) -> None:
-        engine = self._engine = _engine_for(executor)
-        self._on_threads: bool = (
-            executor._on_threads
+        engine = self.__engine = _engine_for(executor)
+        self._ft_on_threads: bool = (
+            executor._ft_on_threads
             if isinstance(executor, ExecutorAdapter)
             else is_thread_pool(engine)
         )
-        self._run_state = EngineTracker(engine)
-        self._on_dask = isinstance(engine, DaskEngine)
-        self._submit_call = partial(send_to_dask, engine) if self._on_dask else sender_for(engine)
+        self._ft_run_state = EngineTracker(engine)
+        self.__on_dask = isinstance(engine, DaskEngine)
+        self.__submit_call = partial(send_to_dask, engine) if self.__on_dask else sender_for(engine)
         #: What a thread of the engine does with a task, if the engine has threads for tasks.
-        self._run_task: Callable[[Task], None] | None = None
+        self.__run_task: Callable[[Task], None] | None = None
         if isinstance(engine, PebbleEngine):
-            self._run_task = engine.run
-        elif self._on_threads:
-            self._run_task = run_task
+            self.__run_task = engine.run
+        elif self._ft_on_threads:
+            self.__run_task = run_task
 
     def execute(self, command: Callable[[], object]) -> None:
         """Have the executor run `command`. For a `FutureTask`, that is the task's call."""
         task = command if isinstance(command, FutureTask) else FutureTask(command)
-        send = self._send_call if self._run_task is None else self._send_task
-        self._run_state.accept(task, send)
+        send = self.__send_call if self.__run_task is None else self.__send_task
+        self._ft_run_state.accept(task, send)
 
-    def _send(self, submit: Callable[[], Future]) -> Future:
+    def __send(self, submit: Callable[[], Future]) -> Future:
         # From Python 3.12, a process pool that breaks calls back under the lock of its submit.
-        if (broken := why_broken(self._engine)) is not None:
+        if (broken := why_broken(self.__engine)) is not None:
             raise broken
         try:
             return submit()
@@ -82,8 +82,8 @@ class ExecutorAdapter(ExecutorService):
         except RuntimeError as error:
             raise RejectedExecutionError(str(error)) from error
 
-    def _send_task(self, task: Task) -> None:
-        run_state, run_here = self._run_state, self._run_task
+    def __send_task(self, task: Task) -> None:
+        run_state, run_here = self._ft_run_state, self.__run_task
         assert run_here is not None
 
         def run() -> None:
@@ -93,19 +93,19 @@ class ExecutorAdapter(ExecutorService):
         def ended(future: Future) -> None:
             if run_state.take(task):  # The executor has dropped it without running it.
                 error = None if future.cancelled() else future.exception()
-                task._settle((CANCELLED, None) if error is None else outcome_of(error))
+                task._ft_settle((CANCELLED, None) if error is None else outcome_of(error))
 
-        future = self._send(partial(self._engine.submit, run))
+        future = self.__send(partial(self.__engine.submit, run))
         future.add_done_callback(ended)
         task.add_done_callback(lambda task: task.cancelled() and future.cancel())
 
-    def _send_call(self, task: Task) -> None:
-        mirror = EngineMirror(task, self._run_state, value_is_pickled=self._on_dask)
+    def __send_call(self, task: Task) -> None:
+        mirror = EngineMirror(task, self._ft_run_state, value_is_pickled=self.__on_dask)
         future = None
         try:
-            if not (self._run_state.take(task) and task._claim(mirror)):
+            if not (self._ft_run_state.take(task) and task._ft_claim(mirror)):
                 return
-            future = self._send(partial(self._submit_call, task._get_call()))
+            future = self.__send(partial(self.__submit_call, task._ft_get_call()))
             mirror.follow(future)
         except BaseException as error:
             if future is not None:
@@ -113,32 +113,32 @@ class ExecutorAdapter(ExecutorService):
             elif isinstance(error, Exception) and not isinstance(error, RuntimeError):
                 mirror.end(outcome_of(error))  # Dask pickles the call right here.
                 return
-            elif task._runner is mirror:
-                task._unclaim()
+            elif task._ft_runner is mirror:
+                task._ft_unclaim()
             raise
-        future.add_done_callback(self._spread_breakage)
-        if (broken := why_broken(self._engine)) is not None:
-            self._fail_all(broken)
+        future.add_done_callback(self.__spread_breakage)
+        if (broken := why_broken(self.__engine)) is not None:
+            self.__fail_all(broken)
 
-    def _spread_breakage(self, future: Future) -> None:
+    def __spread_breakage(self, future: Future) -> None:
         # The pool's own error is passed on, because its __cause__ says what has broken it.
-        if why_broken(self._engine) is not None and not future.cancelled():
+        if why_broken(self.__engine) is not None and not future.cancelled():
             if isinstance(error := future.exception(), concurrent.futures.BrokenExecutor):
-                self._fail_all(error)
+                self.__fail_all(error)
 
-    def _fail_all(self, error: BaseException) -> None:
+    def __fail_all(self, error: BaseException) -> None:
         # A process pool can lose track of its calls if one is submitted while it breaks.
-        for task in self._run_state.open_tasks():
-            if isinstance(mirror := task._runner, StdlibMirror):
+        for task in self._ft_run_state.open_tasks():
+            if isinstance(mirror := task._ft_runner, StdlibMirror):
                 mirror.end(outcome_of(error))
 
-    def _require_iterable(self, iterable: object) -> None:
-        if not self._on_threads:
+    def _ft_require_iterable(self, iterable: object) -> None:
+        if not self._ft_on_threads:
             raise TypeError(
                 "iterate needs threads: a stream's buffer cannot be shared with another process. "
                 "Use ThreadPoolExecutor.iterate, and pass its stream to this executor's map."
             )
-        super()._require_iterable(iterable)
+        super()._ft_require_iterable(iterable)
 
     def map(
         self,
@@ -154,7 +154,7 @@ class ExecutorAdapter(ExecutorService):
         `buffersize` then counts chunks, and a failure takes the place of its whole chunk.
         """
         map_ = partial(super().map, timeout=timeout, buffersize=buffersize, ordered=ordered)
-        in_process = self._on_threads or is_interpreter_pool(self._engine)
+        in_process = self._ft_on_threads or is_interpreter_pool(self.__engine)
         size = 1 if in_process else whole_number("chunksize", chunksize, least=1)
         if size == 1:
             return map_(fn, *iterables)

@@ -3,8 +3,8 @@ from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, ParamSpec, TypeVar, overload
 
 from .._service.service import ExecutorService
-from .._service.streams import Stream
 from .._service.task_group import TaskGroup
+from .._streams.stream import Stream
 from .._task.future_task import FutureTask
 from .._waiting.timeouts import Timeout
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from .._lifecycle.run_state import Task
+from .._lifecycle.tracker import Tracker
 from .._log import logger
-from .._service.run_state import Task
-from .._service.tracker import Tracker
 from .._signals import off_main_thread, with_cleanup
 from .._task.core import Call
 from .._task.future_task import FutureTask

@@ -8,10 +8,10 @@ from typing import Any, Generic, TypeVar
 
 from .._callables import Wrapper, name_of
 from .._errors import CancellationError, DeadlockError, Interrupted
-from .._service import process
+from .._lifecycle import process
+from .._lifecycle.run_state import Task
+from .._lifecycle.tracker import Tracker
 from .._service.failures import origins
-from .._service.run_state import Task
-from .._service.tracker import Tracker
 from .._signals import must_finish, protect
 from .._waiting.goals import Goal, WaitList, wake_all
 from .._waiting.loops import cancellation_errors, current_loop
@@ -165,14 +165,14 @@ class Entry(Generic[T]):
                 self._run_state.busy_threads[holder] = this_thread()
             self._start(task)
             entered = Goal((holder.wait_list,), holder.value.__len__).by_chance()
-            await wait(task._until_stopped() | entered, None)
+            await wait(task._ft_until_stopped() | entered, None)
             if not holder.value:
                 task.result()  # Entering has failed, or was cancelled.
             return holder.value[0]
         except BaseException as error:
             must_finish(task.cancel, True)
             self._run_state.busy_threads.pop(holder, None)
-            await wait_even_if_cancelled(wait, lambda: wait(task._until_stopped(), None), error)
+            await wait_even_if_cancelled(wait, lambda: wait(task._ft_until_stopped(), None), error)
             raise
 
     async def _exit(self, wait: Wait, error: BaseException | None) -> bool:
@@ -180,7 +180,7 @@ class Entry(Generic[T]):
 
         async def finish() -> None:
             self._end(error)
-            await wait(task._until_stopped(), None)
+            await wait(task._ft_until_stopped(), None)
 
         try:
             await wait_even_if_cancelled(wait, finish, error)

@@ -14,8 +14,8 @@ from types import CoroutineType
 from typing import Any
 
 from .._callables import Wrapper, async_flags, name_of, require_callable
+from .._lifecycle.run_state import Task, run_task
 from .._log import is_ctrl_c
-from .._service.run_state import Task, run_task
 from .._task.core import Call
 from .._task.outcome import CANCELLED, INTERRUPTED, NORMAL, Outcome, mark_read, outcome_of
 from .._task.runners import RemoteRunner
@@ -61,7 +61,7 @@ class LoopRunner(RemoteRunner):
 
     def spawn(self, task: Task) -> None:
         """Give `task` a task of the loop. Call this on the loop. Safe to repeat."""
-        call = task._get_call()
+        call = task._ft_get_call()
         if call.fn is None:
             return  # It has been cancelled.
         context, name = (call.context or Context()).copy(), name_of(call.fn)
@@ -76,7 +76,7 @@ class LoopRunner(RemoteRunner):
                 task.cancel()  # The run is ending.
             return
         host = context.run(self.loop.create_task, self._host(task, call), name=name)
-        if task._runner is None:  # An eager task factory would have started it.
+        if task._ft_runner is None:  # An eager task factory would have started it.
             self._unstarted[host] = task
             host.add_done_callback(self._cancel_unstarted, context=context)
 
@@ -96,13 +96,13 @@ class LoopRunner(RemoteRunner):
             run_task(task)
             return
         outcome: Outcome = INTERRUPTED, None
-        flag = task._get_flag()
+        flag = task._ft_get_flag()
         scope = self._new_scope(flag, host)
         cancel = scope.cancel
         try:
             if self.is_trio:
                 trio_leftovers.watch()
-            if not task._claim(self):
+            if not task._ft_claim(self):
                 return
             flag.wait_list[cancel] = self.mailbox.post
             scope.__enter__()
@@ -122,8 +122,8 @@ class LoopRunner(RemoteRunner):
                 if self.is_trio:
                     await trio_leftovers.close()
             finally:
-                if task._runner is self:
-                    task._leave(outcome)
+                if task._ft_runner is self:
+                    task._ft_leave(outcome)
                 del task, outcome, host  # A failure's traceback keeps this frame.
                 try:
                     scope.__exit__(None, None, None)
@@ -138,8 +138,8 @@ class LoopRunner(RemoteRunner):
     def abandon(self, task: Task) -> None:
         """End a task that the loop will never run again."""
         task.cancel(False)
-        if task._runner is self:
-            task._leave((CANCELLED, None))
+        if task._ft_runner is self:
+            task._ft_leave((CANCELLED, None))
 
 
 @cache

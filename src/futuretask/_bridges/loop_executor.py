@@ -10,13 +10,13 @@ from typing import Any, Literal, ParamSpec, Protocol, Self, TypeVar, overload
 
 from .._callables import Wrapper
 from .._errors import RejectedExecutionError
+from .._lifecycle.run_state import Task
+from .._lifecycle.tracker import Tracker
 from .._pool.options import true_or_false
-from .._service.iteration import Channel
-from .._service.run_state import Task
 from .._service.service import not_iterable
-from .._service.streams import Stream
-from .._service.tracker import Tracker
 from .._signals import protect
+from .._streams.iteration import Channel
+from .._streams.stream import Stream
 from .._task.future_task import FutureTask
 from .._waiting.loops import cancellation_errors
 from .._waiting.waits import block
@@ -45,15 +45,15 @@ class LoopExecutor(AwaitingService):
             each interrupt, so `finally: await rollback()` runs. On trio the two are the same.
     """
 
-    _run_state: Tracker
-    _execute_tracks_tasks = True
-    _native = False
-    _supervisor: Supervisor | None = None
+    _ft_run_state: Tracker
+    _ft_execute_tracks_tasks = True
+    __native = False
+    __supervisor: Supervisor | None = None
 
     def __init__(self, *, cancellation: Literal["anyio", "native"] = "anyio") -> None:
-        self._native = _is_native(cancellation)
-        if self._native:
-            self._run_state = NativeTracker()
+        self.__native = _is_native(cancellation)
+        if self.__native:
+            self._ft_run_state = NativeTracker()
 
     @classmethod
     def in_thread(
@@ -82,13 +82,13 @@ class LoopExecutor(AwaitingService):
         native, daemon = _is_native(cancellation), true_or_false("daemon", daemon)
         _require_real_threads()
         executor = cls()
-        executor._native = executor._native or native
-        kind = NativeTracker if executor._native else Tracker
-        run_state = executor._run_state = kind(at_exit="ignore" if daemon else "finish")
+        executor.__native = executor.__native or native
+        kind = NativeTracker if executor.__native else Tracker
+        run_state = executor._ft_run_state = kind(at_exit="ignore" if daemon else "finish")
         ready: FutureTask[None] = FutureTask(lambda: None)
 
         async def serve() -> None:
-            supervisor = await executor._open()
+            supervisor = await executor.__open()
             ready.run()
             try:
                 await supervisor.wait_for_end(None)
@@ -99,13 +99,13 @@ class LoopExecutor(AwaitingService):
             try:
                 anyio.run(serve, backend=backend, backend_options=backend_options)
             finally:
-                supervisor = executor._supervisor
+                supervisor = executor.__supervisor
                 abandon(run_state, None if supervisor is None else supervisor.runner)
 
         def start() -> None:
             run_state.clean_up = main  # From here on, the exit waits for it to run or be cancelled.
             run_state.start_thread("LoopExecutor", main.run, daemon=daemon)
-            block(ready._until_final() | main._until_final(), None)
+            block(ready._ft_until_final() | main._ft_until_final(), None)
             if not ready.done():
                 main.result()  # The loop could not start, and this says why.
 
@@ -114,12 +114,12 @@ class LoopExecutor(AwaitingService):
             main.cancel()
 
         main = FutureTask(run_loop)
-        main._drop_context()  # The loop must not keep its maker's context alive.
+        main._ft_drop_context()  # The loop must not keep its maker's context alive.
         protect(start, give_up)
         return executor
 
     def __enter__(self) -> Self:
-        if self._run_state.clean_up is None:
+        if self._ft_run_state.clean_up is None:
             raise TypeError(
                 "a LoopExecutor needs a loop: write `async with LoopExecutor()` on one, or "
                 "`with LoopExecutor.in_thread()` to start one"
@@ -127,8 +127,8 @@ class LoopExecutor(AwaitingService):
         return self
 
     async def __aenter__(self) -> Self:
-        if self._run_state.clean_up is None:  # Otherwise it has a loop of its own.
-            await self._open()
+        if self._ft_run_state.clean_up is None:  # Otherwise it has a loop of its own.
+            await self.__open()
         return self
 
     async def __aexit__(
@@ -144,22 +144,22 @@ class LoopExecutor(AwaitingService):
             exc_val = error
             raise
         finally:
-            if self._run_state.clean_up is None and self._supervisor is not None:
-                await self._supervisor.wait_for_end(exc_val)
+            if self._ft_run_state.clean_up is None and self.__supervisor is not None:
+                await self.__supervisor.wait_for_end(exc_val)
 
-    def _stop_on_the_way_out(self) -> None:
-        if self._native:
-            self._run_state.stop_on_the_way_out()
+    def _ft_stop_on_the_way_out(self) -> None:
+        if self.__native:
+            self._ft_run_state.stop_on_the_way_out()
         else:
-            super()._stop_on_the_way_out()
+            super()._ft_stop_on_the_way_out()
 
-    async def _open(self) -> Supervisor:
-        if self._supervisor is not None:
+    async def __open(self) -> Supervisor:
+        if self.__supervisor is not None:
             raise RuntimeError("this LoopExecutor has been entered before. Make a new one.")
-        supervisor = Supervisor(self._run_state, native=self._native)
-        is_in_a_block = self._run_state.clean_up is None
-        await supervisor.start(obey_anyio_scopes=is_in_a_block and not self._native)
-        self._supervisor = supervisor
+        supervisor = Supervisor(self._ft_run_state, native=self.__native)
+        is_in_a_block = self._ft_run_state.clean_up is None
+        await supervisor.start(obey_anyio_scopes=is_in_a_block and not self.__native)
+        self.__supervisor = supervisor
         return supervisor
 
     @overload
@@ -174,7 +174,7 @@ class LoopExecutor(AwaitingService):
         """Make the task for a call that is to be awaited on the loop."""
         return FutureTask(LoopCall(fn), *args, **kwargs)
 
-    def _runnable(self, fn: Callable[[], object], result: object) -> Callable[[], object]:
+    def _ft_runnable(self, fn: Callable[[], object], result: object) -> Callable[[], object]:
         call = LoopCall(fn).call
 
         async def run_then_return() -> object:
@@ -187,16 +187,16 @@ class LoopExecutor(AwaitingService):
     def execute(self, command: Callable[[], object]) -> None:
         """Run `command` on the loop, without blocking. A `FutureTask` is run as itself."""
         task = command if isinstance(command, FutureTask) else FutureTask(LoopCall(command))
-        if self._supervisor is None and not self._run_state.closed:
+        if self.__supervisor is None and not self._ft_run_state.closed:
             raise RejectedExecutionError(
                 "this LoopExecutor has no loop yet. Submit inside `async with LoopExecutor()`, "
                 "or use LoopExecutor.in_thread()."
             )
-        self._run_state.accept(task, self._send)
+        self._ft_run_state.accept(task, self.__send)
 
-    def _send(self, task: Task) -> None:
-        assert self._supervisor is not None
-        runner = self._supervisor.runner
+    def __send(self, task: Task) -> None:
+        assert self.__supervisor is not None
+        runner = self.__supervisor.runner
         runner.mailbox.post(partial(runner.spawn, task))
 
     def iterate(  # type: ignore[override]
@@ -208,7 +208,7 @@ class LoopExecutor(AwaitingService):
         """
         return super().iterate(iterable, buffersize=buffersize)  # type: ignore[arg-type]
 
-    def _require_iterable(self, iterable: object) -> None:
+    def _ft_require_iterable(self, iterable: object) -> None:
         if isinstance(iterable, AsyncIterable):
             return
         if isinstance(iterable, Iterable):
@@ -218,7 +218,7 @@ class LoopExecutor(AwaitingService):
             )
         raise not_iterable(iterable)
 
-    def _producer_for(self, channel: Channel[Any]) -> Callable[[Any], object]:
+    def _ft_producer_for(self, channel: Channel[Any]) -> Callable[[Any], object]:
         return channel.pull_async
 
     class Entered(Protocol[T_co]):
@@ -267,7 +267,7 @@ class LoopExecutor(AwaitingService):
                 "enter needs an async context manager, or a function that makes one, as its first "
                 "positional argument"
             )
-        return Entry(factory, args, kwargs, self._new_task, self._start, self._run_state)
+        return Entry(factory, args, kwargs, self._ft_new_task, self._ft_start, self._ft_run_state)
 
 
 def _require_real_threads() -> None:

@@ -13,8 +13,8 @@ from sys import modules
 from typing import TYPE_CHECKING, Any, Protocol
 
 from .._errors import Interrupted
+from .._lifecycle.run_state import Task
 from .._pool.executor import ThreadPoolExecutor
-from .._service.run_state import Task
 from .._task.future_task import FutureTask
 from .._task.outcome import Outcome, outcome_of
 from .._task.runners import RemoteRunner
@@ -72,9 +72,9 @@ class PebbleEngine(concurrent.futures.Executor):
 
     def run(self, task: Task) -> None:
         """Have a process make the call of `task`, and wait until that call has stopped."""
-        call = _ProcessCall(self._pool, task._get_flag())
-        if task._claim(call):
-            task._leave(call.make(task))
+        call = _ProcessCall(self._pool, task._ft_get_flag())
+        if task._ft_claim(call):
+            task._ft_leave(call.make(task))
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         self._threads.shutdown(wait, cancel_futures=cancel_futures)
@@ -98,7 +98,7 @@ class _ProcessCall(RemoteRunner):
         from .pickled_calls import pack, run_packed, unpack  # It imports multiprocessing.
 
         try:
-            packed = pack(task._get_call())
+            packed = pack(task._ft_get_call())
             self._flag.check()
             future = self._send(run_packed, packed)
             try:
@@ -126,7 +126,7 @@ class _ProcessCall(RemoteRunner):
         lost_before = None
         while True:
             # If Ctrl-C has ended the program, the exit interrupts this thread, and this raises.
-            block(self._ended._until_final() | interrupted, deadline_after(_LOOK_FOR_LOSS))
+            block(self._ended._ft_until_final() | interrupted, deadline_after(_LOOK_FOR_LOSS))
             if future.done():
                 return
             self._flag.check()

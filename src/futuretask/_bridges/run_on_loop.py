@@ -4,8 +4,8 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any, ParamSpec, TypeVar, overload
 
-from .._service.process import exiting
-from .._service.run_state import Task
+from .._lifecycle.process import exiting
+from .._lifecycle.run_state import Task
 from .._signals import must_finish
 from .._task.future_task import FutureTask
 from .._waiting.goals import Goal
@@ -34,7 +34,7 @@ def run_on_loop(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     `RuntimeError` if the task did not come from a loop's thread, or if that loop has ended.
     """
     task = FutureTask(LoopCall(fn), *args, **kwargs)
-    runner = LoopRunner(_origin_loop(), native=True, take=lambda task: task._runner is None)
+    runner = LoopRunner(_origin_loop(), native=True, take=lambda task: task._ft_runner is None)
     check_interrupted()
     over = _until_over(task, runner)
     watch = None if runner.is_trio else CloseWatch(runner.loop, partial(runner.abandon, task))
@@ -67,12 +67,12 @@ def _origin_loop() -> Any:
             "run_on_loop was called outside a task, so there is no loop to go back to. Call it "
             "from a function that a coroutine has submitted, or use a LoopExecutor."
         )
-    if task._origin_loop is None:
+    if task._ft_origin_loop is None:
         raise RuntimeError(
             "this task was not submitted from a loop's thread, so there is no loop to go back to. "
             "Submit it from a coroutine, or use a LoopExecutor."
         )
-    if (loop := task._origin_loop()) is None:
+    if (loop := task._ft_origin_loop()) is None:
         raise RuntimeError(f"{_ENDED}. {_REMEDY}")
     return loop
 
@@ -81,9 +81,9 @@ def _until_over(task: Task, runner: LoopRunner) -> Goal:
     def is_over() -> bool:
         # A loop that has only stopped may be run again, but not once the interpreter exits.
         is_lost = exiting.is_set() and not runner.is_trio and not runner.loop.is_running()
-        return task._has_stopped() or is_lost
+        return task._ft_has_stopped() or is_lost
 
-    wait_lists = (*task._until_stopped().wait_lists, exiting.wait_list)
+    wait_lists = (*task._ft_until_stopped().wait_lists, exiting.wait_list)
     return Goal(wait_lists, is_over, lambda: (runner.loop,))
 
 
@@ -103,7 +103,7 @@ def _send(runner: LoopRunner, task: Task) -> None:
 
 def _spawn_on_asyncio(runner: LoopRunner, task: Task) -> None:
     def add_bystander() -> None:
-        if not task._has_stopped():  # A call that ends in its first step needs none.
+        if not task._ft_has_stopped():  # A call that ends in its first step needs none.
             bystander = runner.loop.create_task(task.join_async(), name="run_on_loop")
             bystander._log_destroy_pending = False  # The call may stop the loop as its last act.
             runner.bystander = bystander

@@ -5,9 +5,9 @@ from functools import partial
 from sys import modules
 from typing import Any
 
+from .._lifecycle.run_state import Task, cancel_and_interrupt
+from .._lifecycle.tracker import Tracker
 from .._log import is_ctrl_c
-from .._service.run_state import Task, cancel_and_interrupt
-from .._service.tracker import Tracker
 from .._signals import must_finish
 from .._task.future_task import FutureTask
 from .._waiting.loops import CloseWatch, current_loop
@@ -122,6 +122,6 @@ class NativeTracker(Tracker):
         self.close()
         self.stop(cancel=True, interrupt=False)
         for task in () if self._has_interrupted else self.open_tasks():
-            if not (task.done() and task._get_flag().sent):
-                task._get_flag().send()
+            if not (task.done() and task._ft_get_flag().sent):
+                task._ft_get_flag().send()
         self._has_interrupted = True

@@ -121,7 +121,7 @@ class _Steps(Generator[Any, Any, Any]):
     def _step(self, step: Callable[[], Any]) -> Any:
         if (task := this_thread().task) is None:
             return step()
-        flag = task._get_flag()
+        flag = task._ft_get_flag()
         others = [block for block in flag.blocks if block not in self._left_open]
         own = [place for place, block in enumerate(flag.blocks) if block in self._left_open]
         try:

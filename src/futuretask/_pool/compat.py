@@ -12,7 +12,7 @@ from types import TracebackType
 from typing import Any, ParamSpec, TypeVar
 
 from .._callables import Wrapper, async_flags
-from .._service.run_state import Task
+from .._lifecycle.run_state import Task
 from .._task.future_task import FutureTask
 from . import executor
 from .stdlib_hooks import WorkerContexts, submit_is_patched, through_patched_submit
@@ -35,8 +35,8 @@ class ThreadPoolExecutor(executor.ThreadPoolExecutor):
     arguments are those of `futuretask.ThreadPoolExecutor`, or go to `prepare_context`.
     """
 
-    _cancel_rest_of_map = methodcaller("cancel")
-    _worker_contexts: WorkerContexts | None = None
+    _ft_cancel_rest_of_map = methodcaller("cancel")
+    __worker_contexts: WorkerContexts | None = None
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class ThreadPoolExecutor(executor.ThreadPoolExecutor):
         if sys.version_info >= (3, 14) and (ctxkwargs or _overrides_prepare_context(cls)):
             contexts = WorkerContexts(*cls.prepare_context(initializer, initargs, **ctxkwargs))
             options["worker_lifespan"] = partial(contexts.lifespan, options.get("worker_lifespan"))
-            self._worker_contexts, initialize, ctxkwargs = contexts, None, {}
+            self.__worker_contexts, initialize, ctxkwargs = contexts, None, {}
         size = None if max_workers is None else _whole(max_workers)
         prefix = str(thread_name_prefix or "")
         super().__init__(
@@ -73,22 +73,24 @@ class ThreadPoolExecutor(executor.ThreadPoolExecutor):
         vars(self).setdefault("_initializer", initializer)
         vars(self).setdefault("_initargs", initargs)
         vars(self).setdefault("_shutdown_lock", threading.Lock())
-        self._run_state.stops_on_ctrl_c = False
-        self._run_state.broken_error = getattr(cls, "BROKEN", self._run_state.broken_error)
+        self._ft_run_state.stops_on_ctrl_c = False
+        self._ft_run_state.broken_error = getattr(cls, "BROKEN", self._ft_run_state.broken_error)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("_max_workers", "_work_queue") and hasattr(self._run_state, "options"):
+        if name in ("_max_workers", "_work_queue") and hasattr(self._ft_run_state, "options"):
             if name == "_max_workers":
-                self._run_state.resize(self._run_state.options.check_max_workers(_whole(value)))
+                self._ft_run_state.resize(
+                    self._ft_run_state.options.check_max_workers(_whole(value))
+                )
             elif isinstance(value, queue.Queue | queue.SimpleQueue):
                 if type(value) is queue.SimpleQueue:
                     return  # That is what the stdlib has, and what we act as.
-                self._adopt_queue(value)
+                self.__adopt_queue(value)
         super().__setattr__(name, value)
 
-    def _adopt_queue(self, work_queue: Any) -> None:
+    def __adopt_queue(self, work_queue: Any) -> None:
         """Take over the bound of `work_queue`, which stays empty but tells the true size."""
-        pool, kind = self._run_state, type(work_queue)
+        pool, kind = self._ft_run_state, type(work_queue)
         if any(getattr(kind, n) is not getattr(queue.Queue, n) for n in ("put", "_put", "_get")):
             raise TypeError(
                 f"_work_queue cannot be a {kind.__name__}: this pool starts tasks in order, from "
@@ -102,26 +104,26 @@ class ThreadPoolExecutor(executor.ThreadPoolExecutor):
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> FutureTask[T]:
         """Have `fn(*args, **kwargs)` run, and return its task."""
-        return self._start(self._new_task(fn, args, kwargs))
+        return self._ft_start(self._ft_new_task(fn, args, kwargs))
 
-    def _new_task(self, fn: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Task:
+    def _ft_new_task(self, fn: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Task:
         call = fn
         callbacks: list[Callable[[Any], object]] = []
         if submit_is_patched():
             call, callbacks = through_patched_submit(self, call, args, kwargs)
             args, kwargs = (), {}
-        if self._worker_contexts is not None:
-            call, args, kwargs = self._worker_contexts.bind(call, args, kwargs), (), {}
+        if self.__worker_contexts is not None:
+            call, args, kwargs = self.__worker_contexts.bind(call, args, kwargs), (), {}
         if call is not fn or not callable(fn) or async_flags(fn):
             call = Wrapper(fn, call)  # The task does not look inside, so it refuses nothing.
-        task = super()._new_task(call, args, kwargs)
+        task = super()._ft_new_task(call, args, kwargs)
         for callback in callbacks:
             task.add_done_callback(callback)
         return task
 
-    def _start(self, task: FutureTask[T]) -> FutureTask[T]:
+    def _ft_start(self, task: FutureTask[T]) -> FutureTask[T]:
         # Not through `execute`: the stdlib leaves that name free for a subclass to use.
-        self._run_state.admit(task)
+        self._ft_run_state.admit(task)
         return task
 
     def __exit__(

@@ -51,7 +51,7 @@ class TaskInfo:
 
     def __str__(self) -> str:
         cancelled = ", cancelled" if self.task.cancelled() else ""
-        site = self.task._get_call().site
+        site = self.task._ft_get_call().site
         title = f"{self.name} on {self.thread}, running for {self.seconds:.1f} s{cancelled}{site}"
         return "\n".join([title, "".join(self.stack.format())]).rstrip()
 
@@ -82,11 +82,11 @@ def describe_running(list_running: Callable[[], list[Running]]) -> list[TaskInfo
     stacks, now = stacks_of(each.thread.ident or 0 for each in running), monotonic()
     infos = []
     for task, thread, started_at in sorted(running, key=lambda each: each.started_at):
-        fn = task._get_call().fn
+        fn = task._ft_get_call().fn
         # A thread may run one task inside another, as under `on_full="caller_runs"`.
-        is_innermost = getattr(task._runner, "task", None) is task
+        is_innermost = getattr(task._ft_runner, "task", None) is task
         stack = _stack_of_body(stacks.get(thread.ident or 0, []), -1 if is_innermost else 0)
-        if fn is not None and not task._has_stopped():  # If it has, that is another's stack.
+        if fn is not None and not task._ft_has_stopped():  # If it has, that is another's stack.
             infos.append(TaskInfo(task, name_of(fn), thread.name, now - started_at, stack))
     return infos
 
@@ -121,14 +121,14 @@ class Reporter:
 
     def watch(self, task: FutureTask[Any]) -> None:
         """Report `task` when it stops, unless it has stopped already or is being watched."""
-        if (fn := task._get_call().fn) is not None and id(task) not in self._records:
+        if (fn := task._ft_get_call().fn) is not None and id(task) not in self._records:
             self._records[id(task)] = _Record(name_of(fn), monotonic())
-            task._watch(self._note_stop)
+            task._ft_watch(self._note_stop)
             # By way of a done-callback, so that the task's waiters are woken first.
             task.add_done_callback(self._watch_final)
 
     def note_start(self, task: FutureTask[Any]) -> None:
-        if (record := self._records.get(id(task))) is not None and task._runner is None:
+        if (record := self._records.get(id(task))) is not None and task._ft_runner is None:
             record.started_at = monotonic()
 
     def forget(self, task: FutureTask[Any]) -> None:
@@ -137,16 +137,16 @@ class Reporter:
         task.remove_done_callback(self._watch_final)
 
     def _note_stop(self, task: FutureTask[Any]) -> None:
-        if task._has_stopped() and (record := self._records.get(id(task))) is not None:
+        if task._ft_has_stopped() and (record := self._records.get(id(task))) is not None:
             record.stopped_at = monotonic()
 
     def _watch_final(self, task: FutureTask[Any]) -> None:
-        task._watch(self._report)
+        task._ft_watch(self._report)
 
     def _report(self, task: FutureTask[Any]) -> None:
-        if task._has_stopped() and (record := self._records.pop(id(task), None)) is not None:
+        if task._ft_has_stopped() and (record := self._records.pop(id(task), None)) is not None:
             end, start = record.stopped_at or monotonic(), record.started_at
-            if start is None or task._runner is BARRED:  # A cancel may come after `note_start`.
+            if start is None or task._ft_runner is BARRED:  # A cancel may come after `note_start`.
                 start = end
             report = TaskReport(record.name, task.state, start - record.submitted_at, end - start)
             call_logged("on_task_end", self._callback, report)

@@ -43,8 +43,8 @@ class ThreadPoolExecutor(ExecutorService, concurrent.futures.ThreadPoolExecutor)
             `interruptible()` block. `initializer`, `worker_lifespan` and callbacks do not.
     """
 
-    _run_state: Pool
-    _execute_tracks_tasks = True
+    _ft_run_state: Pool
+    _ft_execute_tracks_tasks = True
 
     def __init__(
         self,
@@ -79,48 +79,48 @@ class ThreadPoolExecutor(ExecutorService, concurrent.futures.ThreadPoolExecutor)
         )
         if options.interruptible:
             install_hooks()  # Now, so that `submit(time.sleep, 1)` is handed the hook.
-        self._copies_context = true_or_false("copy_context", copy_context)
+        self._ft_copies_context = true_or_false("copy_context", copy_context)
         self._max_workers = options.max_workers  # Dask reads this.
-        self._run_state = Pool(options)
+        self._ft_run_state = Pool(options)
         # The workers of a pool that was dropped finish its tasks and stop.
-        weakref.finalize(self, _close, weakref.ref(self._run_state)).atexit = False
+        weakref.finalize(self, _close, weakref.ref(self._ft_run_state)).atexit = False
 
     def execute(self, command: Callable[[], object]) -> None:
         """Run `command` on a worker. A `FutureTask` is run as itself."""
         if isinstance(command, FutureTask):
-            self._run_state.admit(command)
+            self._ft_run_state.admit(command)
             return
         task = FutureTask(command)
-        if not self._copies_context:
-            task._drop_context()
-        self._run_state.admit(task)
+        if not self._ft_copies_context:
+            task._ft_drop_context()
+        self._ft_run_state.admit(task)
 
     def resize(self, max_workers: int) -> None:
         """Change `max_workers`. Growing starts queued tasks at once; shrinking lets bodies end."""
-        number = self._run_state.options.check_max_workers(max_workers)
+        number = self._ft_run_state.options.check_max_workers(max_workers)
         self._max_workers = number
-        must_finish(self._run_state.resize, number)
+        must_finish(self._ft_run_state.resize, number)
 
     def running_tasks(self) -> list[TaskInfo]:
         """Describe the bodies that are running, oldest first, those of cancelled tasks too.
 
         Any thread may call this, and so may a signal handler.
         """
-        return describe_running(self._run_state.running)
+        return describe_running(self._ft_run_state.running)
 
     def stats(self) -> PoolStats:
         """Return the pool's counts at this moment."""
-        return self._run_state.stats()
+        return self._ft_run_state.stats()
 
     # What monitoring code reads on the stdlib's pool
 
-    _work_queue: Any = StdlibAttribute(lambda self: _QueueSize(self._run_state))
-    _threads: Any = StdlibAttribute(lambda self: _threads_of(self._run_state))
-    _shutdown: Any = StdlibAttribute(lambda self: self._run_state.closed)
+    _work_queue: Any = StdlibAttribute(lambda self: _QueueSize(self._ft_run_state))
+    _threads: Any = StdlibAttribute(lambda self: _threads_of(self._ft_run_state))
+    _shutdown: Any = StdlibAttribute(lambda self: self._ft_run_state.closed)
     _broken: Any = StdlibAttribute(
-        lambda self: self._run_state.broken_by is not None and BROKEN_MESSAGE
+        lambda self: self._ft_run_state.broken_by is not None and BROKEN_MESSAGE
     )
-    _thread_name_prefix: Any = StdlibAttribute(lambda self: self._run_state.options.name)
+    _thread_name_prefix: Any = StdlibAttribute(lambda self: self._ft_run_state.options.name)
 
 
 class _QueueSize:

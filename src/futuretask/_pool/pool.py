@@ -17,7 +17,7 @@ from typing import Any
 
 from .._errors import RejectedExecutionError
 from .._hooks.interruptible import new_block
-from .._service.run_state import Task, cannot_end_here, no_thread, report_broken_run, run_task
+from .._lifecycle.run_state import Task, cannot_end_here, no_thread, report_broken_run, run_task
 from .._signals import must_finish, off_main_thread, with_cleanup
 from .._task.outcome import outcome_of
 from .._waiting import deadlock
@@ -46,13 +46,13 @@ class Pool(PoolState):
             if self._reporter is not None:
                 self._reporter.watch(task)
             if self.limit is None:
-                task._assign(self)
+                task._ft_assign(self)
                 self.queue.put(task)
             elif not self.limit.let_in(task, self._enqueue):
                 self._overflow(task)
                 return
             # Look again: a close or a cancel may have come too early to find it in the queue.
-            if self.closed or not task._can_start():
+            if self.closed or not task._ft_can_start():
                 if self.withdraw(task) and self.closed:
                     raise self.refusal()
             workers = self.workers
@@ -81,12 +81,12 @@ class Pool(PoolState):
             taken += 1
             worker.status = taken, task, monotonic()  # For `stats` and `running_tasks`.
             if self._interrupt_request is not None:  # `stop` may have missed it.
-                task._interrupt_once(self._interrupt_request)
+                task._ft_interrupt_once(self._interrupt_request)
             if self._reporter is not None:
                 self._reporter.note_start(task)
             try:
                 if options.interruptible:
-                    new_block(task._get_flag()).around(task.run)
+                    new_block(task._ft_get_flag()).around(task.run)
                 else:
                     task.run()
             except BaseException as error:
@@ -118,14 +118,14 @@ class Pool(PoolState):
     # A full queue, and a submit that is cut short
 
     def _enqueue(self, task: Task) -> None:
-        task._assign(self)
+        task._ft_assign(self)
         self.queue.put(task)
 
     def _undo_admit(self, task: Task, was_rejected: bool) -> None:
         """The caller will not get the task, but others may rely on what we had begun."""
         if not was_rejected:  # If it was and is queued, an earlier `execute` has put it there.
             self.withdraw(task)
-        if self._reporter is not None and task._runner is None:
+        if self._reporter is not None and task._ft_runner is None:
             if not self.has_queued(task) and not self.workers.has_taken(task):
                 self._reporter.forget(task)
         self.restore_workers()
@@ -142,7 +142,7 @@ class Pool(PoolState):
             return
         else:
             self.restore_workers()  # A signal handler may have cut into a submit of this thread.
-            cancelled = task._until_final().by_chance()
+            cancelled = task._ft_until_final().by_chance()
             drive(self.limit.enter, partial(self.admit, task), None, cancelled)
             return
         self._count_rejection()
@@ -207,7 +207,7 @@ class Pool(PoolState):
             orphans = [] if workers.all else [task for task in queued if self.withdraw(task)]
             for task in orphans:
                 if task is not own:
-                    task._settle(outcome_of(no_thread(cause)))
+                    task._ft_settle(outcome_of(no_thread(cause)))
             deadlock.check_again()
             if any(task is own for task in orphans):
                 self._count_rejection()

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from concurrent.futures.thread import BrokenThreadPool
 from functools import partial
 
+from .._lifecycle.run_state import RunState, Task
 from .._log import logger
-from .._service.run_state import RunState, Task
 from .._signals import protect
 from .._task.core import BARRED
 from .._task.outcome import outcome_of
@@ -60,7 +60,7 @@ class PoolState(RunState):
         """Remove `task` from the queue, and tell whether it was there."""
         found = self.queue.remove(task)
         if self.limit is not None:
-            if found or task._runner is BARRED or not self.workers.has_taken(task):
+            if found or task._ft_runner is BARRED or not self.workers.has_taken(task):
                 self.limit.release(task)  # Otherwise a worker has it, and will free its place.
         self._wake_waiters()
         return found
@@ -92,7 +92,7 @@ class PoolState(RunState):
         self.broken_by = error
         self.close()
         for task in filter(self.withdraw, self.queue.snapshot()):
-            task._settle(outcome_of(self.refusal()))
+            task._ft_settle(outcome_of(self.refusal()))
 
     def _close(self) -> None:
         self.closed = True
@@ -108,9 +108,9 @@ class PoolState(RunState):
             if interrupt:
                 self._interrupt_request = request
             queued.extend(self.queue.snapshot())
-            unstarted = [task for task in queued if self.withdraw(task) and task._runner is None]
+            unstarted = [task for task in queued if self.withdraw(task) and task._ft_runner is None]
             for running in self.running() if interrupt else ():
-                running.task._interrupt_once(request)
+                running.task._ft_interrupt_once(request)
             for task in unstarted if cancel else ():
                 task.cancel(False)
             return unstarted
@@ -136,7 +136,7 @@ class PoolState(RunState):
 
     def _needs(self, waiter: ThreadState) -> Iterable[object]:
         workers = self.workers.all.copy()
-        if waiter in workers or any(each.task._runner is waiter for each in self.running()):
+        if waiter in workers or any(each.task._ft_runner is waiter for each in self.running()):
             return (waiter,)
         return [worker for worker in workers if worker.status[1] is not None] or (ANYONE,)
 
@@ -155,7 +155,7 @@ class PoolState(RunState):
         statuses = [(worker, worker.status) for worker in self.workers.all.copy()]
         found = [Running(t, w.thread, since) for w, (_, t, since) in statuses if t is not None]
         found += self._caller_runs.copy().values()
-        return [each for each in found if not each.task._has_stopped()]
+        return [each for each in found if not each.task._ft_has_stopped()]
 
     def stats(self) -> PoolStats:
         workers, active, completed = self.workers.count()
@@ -177,5 +177,5 @@ class PoolState(RunState):
         self._make_empty()
         for task in tasks:
             # A body that has made the fork goes on.
-            if task is not None and task._runner is not this_thread():
-                task._abandon_after_fork()
+            if task is not None and task._ft_runner is not this_thread():
+                task._ft_abandon_after_fork()

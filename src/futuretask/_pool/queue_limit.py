@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from itertools import islice
 from typing import TypeVar
 
-from .._service.run_state import RunState, Task
+from .._lifecycle.run_state import RunState, Task
 from .._signals import locked, must_finish
 from .._stdlib import is_held_here
 from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
@@ -101,7 +101,7 @@ class QueueLimit:
         # A body that has left frees its place at once, since its waiter may be submitting already.
         active = 0
         for task in self._workers.current_tasks():
-            if task._has_stopped():
+            if task._ft_has_stopped():
                 self.release(task)
             else:
                 active += 1

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from .._service.run_state import Task
+from .._lifecycle.run_state import Task
 from .worker import Worker
 
 _SPARE_ENTRIES = 32

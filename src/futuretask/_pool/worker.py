@@ -6,8 +6,8 @@ from contextlib import AbstractContextManager
 from contextvars import copy_context
 from typing import NamedTuple
 
+from .._lifecycle.run_state import Task
 from .._log import call_logged
-from .._service.run_state import Task
 from .._waiting.threads import ThreadState, new_parker, this_thread
 from .options import Options
 

@@ -14,7 +14,7 @@ import threading
 from collections.abc import Callable
 from functools import partial
 
-from .._service.run_state import Task
+from .._lifecycle.run_state import Task
 from .._signals import locked
 from .._stdlib import is_held_here
 from .._waiting.starting import new_thread
@@ -118,5 +118,5 @@ class Workers:
         workers, taken = self._census
         statuses = [Status(*worker.status) for worker in workers]
         # A worker whose body has left counts as free, since its waiter may be submitting already.
-        active = sum(each.task is not None and not each.task._has_stopped() for each in statuses)
+        active = sum(each.task is not None and not each.task._ft_has_stopped() for each in statuses)
         return len(statuses), active, taken + sum(each.taken for each in statuses) - active

@@ -1,1 +1,1 @@
-"""The base of all executors, and the algorithms that it offers on top of `execute`."""
+"""The base of all executors, and what it builds on `execute`: batches and task groups."""

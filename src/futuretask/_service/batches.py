@@ -6,12 +6,12 @@ from functools import partial
 from typing import TypeVar
 
 from .._errors import CancellationError, ExecutionError, WaitTimeoutError
+from .._lifecycle.run_state import RunState, Task, cancel_all
+from .._task.completions import Completions
 from .._task.future_task import FutureTask
 from .._task.outcome import State, describe
 from .._waiting.timeouts import Deadline, time_left
 from .._waiting.waits import Wait
-from .completions import Completions
-from .run_state import RunState, Task, cancel_all
 
 T = TypeVar("T")
 Start = Callable[[Task], Task]
@@ -32,7 +32,7 @@ async def invoke_all(
             if await run_state.submit_in_turn(wait, partial(start, task), deadline) is None:
                 return
         for task in tasks:
-            if not task.done() and not await wait(task._until_final(), deadline):
+            if not task.done() and not await wait(task._ft_until_final(), deadline):
                 return
 
     try:
@@ -76,7 +76,7 @@ async def invoke_any(
         completions.close()
         _cancel_rest(tasks)
         for task in tasks:
-            if (failure := task._failure()) is not None:
+            if (failure := task._ft_failure()) is not None:
                 failure.read()
     failures = [_failure_of(task) for task in tasks]
     raise ExecutionError(

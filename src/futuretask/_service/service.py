@@ -11,7 +11,12 @@ from typing import Any, ParamSpec, Self, TypeVar, overload
 
 from .._callables import Wrapper
 from .._errors import ExecutionError
+from .._lifecycle.run_state import RunState, Task
+from .._lifecycle.tracker import Tracker
 from .._signals import must_finish
+from .._streams.iteration import Channel, ProducedStream
+from .._streams.mapping import Arguments, MapStream
+from .._streams.stream import Stream
 from .._task.future_task import FutureTask, runnable
 from .._waiting.loops import current_loop
 from .._waiting.timeouts import Deadline, Timeout, deadline_after
@@ -26,12 +31,7 @@ from .._waiting.waits import (
     with_remedy,
 )
 from . import batches
-from .iteration import Channel, ProducedStream
-from .mapping import Arguments, MapStream
-from .run_state import RunState, Task
-from .streams import Stream
 from .task_group import TaskGroup
-from .tracker import Tracker
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -44,17 +44,17 @@ class ExecutorService(concurrent.futures.Executor, ABC):
     methods of this class, but not commands that were passed straight to `execute`.
     """
 
-    _run_state: RunState
+    _ft_run_state: RunState
     #: If so, `execute` itself enters each task in the run state.
-    _execute_tracks_tasks = False
+    _ft_execute_tracks_tasks = False
     #: If not, the tasks that this executor makes run in the context of their thread.
-    _copies_context = True
+    _ft_copies_context = True
     #: How `map` cancels the calls that are left when it ends early.
-    _cancel_rest_of_map: Callable[[Task], object] = methodcaller("cancel", True)
+    _ft_cancel_rest_of_map: Callable[[Task], object] = methodcaller("cancel", True)
 
     def __new__(cls, /, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
-        self._run_state = Tracker()  # Here, since a subclass need not call `__init__`.
+        self._ft_run_state = Tracker()  # Here, since a subclass need not call `__init__`.
         return self
 
     @abstractmethod
@@ -68,35 +68,35 @@ class ExecutorService(concurrent.futures.Executor, ABC):
     ) -> FutureTask[T]:
         """Make the task for a call. Override this to use a subclass of `FutureTask`."""
         task = FutureTask(fn, *args, **kwargs)
-        if not self._copies_context:
-            task._drop_context()
+        if not self._ft_copies_context:
+            task._ft_drop_context()
         return task
 
-    def _new_task(self, fn: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Task:
+    def _ft_new_task(self, fn: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Task:
         task = self.new_task_for(fn, *args, **kwargs)
-        if not self._copies_context:
-            task._drop_context()
+        if not self._ft_copies_context:
+            task._ft_drop_context()
         return task
 
-    def _start(self, task: FutureTask[T]) -> FutureTask[T]:
-        if self._execute_tracks_tasks:
+    def _ft_start(self, task: FutureTask[T]) -> FutureTask[T]:
+        if self._ft_execute_tracks_tasks:
             self.execute(task)
         else:
-            assert isinstance(self._run_state, Tracker)
-            self._run_state.accept(task, self.execute)
+            assert isinstance(self._ft_run_state, Tracker)
+            self._ft_run_state.accept(task, self.execute)
         return task
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> FutureTask[T]:
         """Have `fn(*args, **kwargs)` run, and return its task."""
-        if type(self).new_task_for is not _DEFAULT_FACTORY or not self._copies_context:
-            return self._start(self._new_task(fn, args, kwargs))
+        if type(self).new_task_for is not _DEFAULT_FACTORY or not self._ft_copies_context:
+            return self._ft_start(self._ft_new_task(fn, args, kwargs))
         # The same, with three calls fewer.
         task: FutureTask[T] = _allocate(FutureTask)
-        task._bind(fn, args, kwargs)
-        if self._execute_tracks_tasks:
+        task._ft_bind(fn, args, kwargs)
+        if self._ft_execute_tracks_tasks:
             self.execute(task)
             return task
-        return self._start(task)
+        return self._ft_start(task)
 
     @overload
     def submit_runnable(self, fn: Callable[[], object]) -> FutureTask[None]: ...
@@ -104,9 +104,9 @@ class ExecutorService(concurrent.futures.Executor, ABC):
     def submit_runnable(self, fn: Callable[[], object], result: T) -> FutureTask[T]: ...
     def submit_runnable(self, fn: Callable[[], object], result: Any = None) -> FutureTask[Any]:
         """Have `fn()` run, and return a task that ignores its value and yields `result`."""
-        return self.submit(self._runnable(fn, result))
+        return self.submit(self._ft_runnable(fn, result))
 
-    def _runnable(self, fn: Callable[[], object], result: object) -> Callable[[], object]:
+    def _ft_runnable(self, fn: Callable[[], object], result: object) -> Callable[[], object]:
         return runnable(fn, result)
 
     async def submit_async(
@@ -114,7 +114,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
     ) -> FutureTask[T]:
         """Wait for room in the queue, then do as `submit` does."""
         submit = partial(self.submit, fn, *args, **kwargs)
-        task = await self._run_state.submit_in_turn(suspend, submit)
+        task = await self._ft_run_state.submit_in_turn(suspend, submit)
         assert task is not None
         return task
 
@@ -124,7 +124,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         If the caller is cancelled, so is the task, with an interrupt. The caller does not wait
         for the body to stop: see `run_and_join`.
         """
-        if self._run_state.bounded:
+        if self._ft_run_state.bounded:
             task = await self.submit_async(fn, *args, **kwargs)
         else:
             task = self.submit(fn, *args, **kwargs)
@@ -150,8 +150,8 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         try:
             if type(self).submit is _DEFAULT_SUBMIT:
                 # Made first, so that Ctrl-C in the middle of the submit cannot lose a body.
-                task = self._new_task(fn, args, kwargs)
-                await self._run_state.submit_in_turn(suspend, partial(self._start, task))
+                task = self._ft_new_task(fn, args, kwargs)
+                await self._ft_run_state.submit_in_turn(suspend, partial(self._ft_start, task))
             else:
                 task = await self.submit_async(fn, *args, **kwargs)
             await task.join_async()
@@ -170,7 +170,9 @@ class ExecutorService(concurrent.futures.Executor, ABC):
 
         `timeout` counts from the entry of the group's block, and ends in `WaitTimeoutError`.
         """
-        return _allocate(TaskGroup)._bind(self._new_task, self._start, self._run_state, timeout)
+        return _allocate(TaskGroup)._bind(
+            self._ft_new_task, self._ft_start, self._ft_run_state, timeout
+        )
 
     # Batches
 
@@ -189,13 +191,13 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         self, fns: Iterable[Callable[[], T]], timeout: Timeout = None
     ) -> list[FutureTask[T]]:
         """Do as `invoke_all` does, but always block."""
-        return drive(batches.invoke_all, *self._batch(fns, timeout))
+        return drive(batches.invoke_all, *self.__batch(fns, timeout))
 
     async def invoke_all_async(
         self, fns: Iterable[Callable[[], T]], timeout: Timeout = None
     ) -> list[FutureTask[T]]:
         """Do as `invoke_all` does, but always as a coroutine."""
-        return await batches.invoke_all(suspend, *self._batch(fns, timeout))
+        return await batches.invoke_all(suspend, *self.__batch(fns, timeout))
 
     def invoke_any(self, fns: Iterable[Callable[[], Any]], timeout: Timeout = None) -> Any:
         """Return the value of the first callable to succeed, and cancel the rest with an interrupt.
@@ -209,20 +211,25 @@ class ExecutorService(concurrent.futures.Executor, ABC):
 
     def invoke_any_sync(self, fns: Iterable[Callable[[], T]], timeout: Timeout = None) -> T:
         """Do as `invoke_any` does, but always block."""
-        return drive(batches.invoke_any, *self._batch(fns, timeout))
+        return drive(batches.invoke_any, *self.__batch(fns, timeout))
 
     async def invoke_any_async(self, fns: Iterable[Callable[[], T]], timeout: Timeout = None) -> T:
         """Do as `invoke_any` does, but always as a coroutine."""
-        return await batches.invoke_any(suspend, *self._batch(fns, timeout))
+        return await batches.invoke_any(suspend, *self.__batch(fns, timeout))
 
-    def _batch(
+    def __batch(
         self, fns: Iterable[Callable[[], T]], timeout: Timeout
     ) -> tuple[list[FutureTask[T]], batches.Start, RunState, Deadline]:
         deadline = deadline_after(timeout)
         if not isinstance(fns, Iterable):
             raise TypeError(f"expected an iterable of callables, such as [f, g], not {fns!r}")
         # Every task is made before any starts, so that one bad entry costs no work.
-        return [self._new_task(fn, (), {}) for fn in fns], self._start, self._run_state, deadline
+        return (
+            [self._ft_new_task(fn, (), {}) for fn in fns],
+            self._ft_start,
+            self._ft_run_state,
+            deadline,
+        )
 
     # Streams
 
@@ -252,12 +259,12 @@ class ExecutorService(concurrent.futures.Executor, ABC):
                 raise ValueError("buffersize must be None or > 0")
         return MapStream(
             partial(self.submit, fn),
-            self._run_state,
+            self._ft_run_state,
             Arguments(iterables),
             deadline=deadline_after(timeout),
             buffersize=buffersize,
             ordered=ordered,
-            cancel=type(self)._cancel_rest_of_map,
+            cancel=type(self)._ft_cancel_rest_of_map,
         )
 
     def iterate(self, iterable: Iterable[T], *, buffersize: int = 32) -> Stream[T]:
@@ -271,10 +278,10 @@ class ExecutorService(concurrent.futures.Executor, ABC):
             raise TypeError(f"buffersize must be an integer, not {buffersize!r}")
         if buffersize < 1:
             raise ValueError("buffersize must be at least 1: an item needs a place to wait in")
-        self._require_iterable(iterable)
-        return self._new_stream(iterable, buffersize)
+        self._ft_require_iterable(iterable)
+        return self._ft_new_stream(iterable, buffersize)
 
-    def _require_iterable(self, iterable: object) -> None:
+    def _ft_require_iterable(self, iterable: object) -> None:
         if isinstance(iterable, Iterable) or hasattr(type(iterable), "__getitem__"):
             return
         if isinstance(iterable, AsyncIterable):
@@ -284,13 +291,13 @@ class ExecutorService(concurrent.futures.Executor, ABC):
             )
         raise not_iterable(iterable)
 
-    def _new_stream(self, iterable: Any, buffersize: int) -> Stream[Any]:
-        channel = Channel[Any](buffersize, self._run_state)
+    def _ft_new_stream(self, iterable: Any, buffersize: int) -> Stream[Any]:
+        channel = Channel[Any](buffersize, self._ft_run_state)
         # The task is named after the generator, or else after the type of the iterable.
-        task = self._new_task(Wrapper(iterable, self._producer_for(channel)), (iterable,), {})
-        return ProducedStream(channel, task, self._start, self._run_state)
+        task = self._ft_new_task(Wrapper(iterable, self._ft_producer_for(channel)), (iterable,), {})
+        return ProducedStream(channel, task, self._ft_start, self._ft_run_state)
 
-    def _producer_for(self, channel: Channel[Any]) -> Callable[[Any], object]:
+    def _ft_producer_for(self, channel: Channel[Any]) -> Callable[[Any], object]:
         return channel.pull
 
     # Lifecycle
@@ -300,7 +307,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
 
         `cancel_futures` cancels those that have not started.
         """
-        run_state = self._run_state
+        run_state = self._ft_run_state
         if run_state.closed and sys.is_finalizing():
             return  # From a late `__del__`: daemon workers are frozen, and would never end.
         run_state.close()
@@ -315,16 +322,16 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         They are cancelled, or with `cancel_queued=False` still `NEW`, for the caller to `execute`
         elsewhere. Never blocks.
         """
-        self._run_state.close()
-        return self._run_state.stop(cancel=cancel_queued, interrupt=True)
+        self._ft_run_state.close()
+        return self._ft_run_state.stop(cancel=cancel_queued, interrupt=True)
 
     def is_shutdown(self) -> bool:
         """Tell whether new tasks are refused."""
-        return self._run_state.closed
+        return self._ft_run_state.closed
 
     def is_terminated(self) -> bool:
         """Tell whether the executor is shut down and every body has stopped."""
-        return self._run_state.is_terminated()
+        return self._ft_run_state.is_terminated()
 
     def await_termination(self, timeout: Timeout = None) -> Any:
         """Wait until the executor is terminated, and give `False` if `timeout` runs out first.
@@ -337,7 +344,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
 
     def await_termination_sync(self, timeout: Timeout = None) -> bool:
         """Do as `await_termination` does, but always block."""
-        run_state = self._run_state
+        run_state = self._ft_run_state
         deadline = deadline_after(timeout)
         if deadline is not None:
             return block(run_state.until_terminated(), deadline)
@@ -348,7 +355,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
 
     async def await_termination_async(self, timeout: Timeout = None) -> bool:
         """Do as `await_termination` does, but always as a coroutine."""
-        return await suspend(self._run_state.until_terminated(), deadline_after(timeout))
+        return await suspend(self._ft_run_state.until_terminated(), deadline_after(timeout))
 
     def __exit__(
         self,
@@ -357,7 +364,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         exc_tb: TracebackType | None,
     ) -> None:
         """Shut down and wait. On Ctrl-C, an interrupt or a cancellation, `shutdown_now` instead."""
-        drive(self._exit, exc_val)
+        drive(self.__exit, exc_val)
 
     async def __aenter__(self) -> Self:
         return self
@@ -369,29 +376,29 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         exc_tb: TracebackType | None,
     ) -> None:
         """Do as `__exit__` does, without blocking the loop."""
-        await self._exit(suspend, exc_val)
+        await self.__exit(suspend, exc_val)
 
-    async def _exit(self, wait: Wait, error: BaseException | None) -> None:
+    async def __exit(self, wait: Wait, error: BaseException | None) -> None:
         try:
             if asks_to_stop(error):
-                self._stop_on_the_way_out()
+                self._ft_stop_on_the_way_out()
                 self.shutdown(wait=False)  # A subclass may stop threads of its own there.
             elif wait is blocking:
                 self.shutdown(wait=True)
             else:
                 self.shutdown(wait=False)
-                self._run_state.close()  # A subclass's shutdown may not have called ours.
+                self._ft_run_state.close()  # A subclass's shutdown may not have called ours.
                 await self.await_termination_async()
         except BaseException as late_error:
             if asks_to_stop(late_error):
-                must_finish(self._stop_on_the_way_out)
+                must_finish(self._ft_stop_on_the_way_out)
             raise
 
-    def _stop_on_the_way_out(self) -> None:
+    def _ft_stop_on_the_way_out(self) -> None:
         self.shutdown_now()
 
     def __repr__(self) -> str:
-        run_state = self._run_state
+        run_state = self._ft_run_state
         state = "shutting down" if run_state.closed else "running"
         state = "terminated" if run_state.is_terminated() else state
         return f"<{type(self).__name__} at {id(self):#x}: {state}, {run_state.describe()}>"

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TypeVar
 
+from .._lifecycle.run_state import Task, no_thread, run_task
+from .._lifecycle.tracker import Tracker
 from .._signals import off_main_thread
+from .._streams.iteration import InlineStream
+from .._streams.stream import Stream
 from .._task.future_task import FutureTask
-from .iteration import InlineStream
-from .run_state import Task, no_thread, run_task
 from .service import ExecutorService
-from .streams import Stream
-from .tracker import Tracker
 
 T = TypeVar("T")
 
@@ -21,8 +21,8 @@ class DirectExecutor(ExecutorService):
     Use it in tests, in place of a pool. Its `iterate` pulls each item on the reader's thread.
     """
 
-    _run_state: Tracker
-    _execute_tracks_tasks = True
+    _ft_run_state: Tracker
+    _ft_execute_tracks_tasks = True
 
     def __init__(self) -> None:
         pass  # Without this, `__new__` would let any arguments pass.
@@ -30,34 +30,34 @@ class DirectExecutor(ExecutorService):
     def execute(self, command: Callable[[], object]) -> None:
         """Run `command` now. A `FutureTask` is run as itself."""
         task = command if isinstance(command, FutureTask) else FutureTask(command)
-        self._run_state.accept(task, self._run_here)
+        self._ft_run_state.accept(task, self.__run_here)
 
-    def _run_here(self, task: Task) -> None:
-        if self._run_state.take(task):
+    def __run_here(self, task: Task) -> None:
+        if self._ft_run_state.take(task):
             run_task(task)
 
-    def _new_stream(self, iterable: Iterable[T], buffersize: int) -> Stream[T]:
-        return InlineStream(iterable, self._run_state)
+    def _ft_new_stream(self, iterable: Iterable[T], buffersize: int) -> Stream[T]:
+        return InlineStream(iterable, self._ft_run_state)
 
 
 class ThreadPerTaskExecutor(ExecutorService):
     """Starts a new thread for each task."""
 
-    _run_state: Tracker
-    _execute_tracks_tasks = True
+    _ft_run_state: Tracker
+    _ft_execute_tracks_tasks = True
 
     def __init__(self) -> None:
-        self._run_state = Tracker(at_exit="finish")
+        self._ft_run_state = Tracker(at_exit="finish")
 
     def execute(self, command: Callable[[], object]) -> None:
         """Run `command` on a new thread. A `FutureTask` is run as itself."""
         task = command if isinstance(command, FutureTask) else FutureTask(command)
-        self._run_state.accept(task, lambda task: off_main_thread(partial(self._launch, task)))
+        self._ft_run_state.accept(task, lambda task: off_main_thread(partial(self.__launch, task)))
 
-    def _launch(self, task: Task) -> None:
+    def __launch(self, task: Task) -> None:
         try:
-            if self._run_state.take(task):
+            if self._ft_run_state.take(task):
                 body = partial(run_task, task)
-                self._run_state.start_thread("ThreadPerTaskExecutor", body, daemon=False)
+                self._ft_run_state.start_thread("ThreadPerTaskExecutor", body, daemon=False)
         except (RuntimeError, MemoryError) as cause:
             raise no_thread(cause) from cause

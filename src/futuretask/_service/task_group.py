@@ -8,6 +8,7 @@ from types import TracebackType
 from typing import Literal, ParamSpec, Self, TypeVar
 
 from .._errors import CancellationError, ExecutionError, WaitTimeoutError
+from .._lifecycle.run_state import RunState, Task, cancel_and_interrupt
 from .._signals import locked, must_finish, off_main_thread, protect
 from .._stdlib import running_asyncio_loop
 from .._task.future_task import FutureTask
@@ -17,7 +18,6 @@ from .._waiting.starting import new_thread
 from .._waiting.timeouts import Deadline, Timeout, deadline_after, time_left, to_seconds
 from .._waiting.waits import Wait, asks_to_stop, block, drive, suspend, wait_even_if_cancelled
 from .failures import distinct, origins
-from .run_state import RunState, Task, cancel_and_interrupt
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -75,7 +75,9 @@ class TaskGroup:
         try:
             self._add(task)
             start = partial(self._start, task)
-            if not await self._run_state.submit_in_turn(suspend, start, None, task._until_final()):
+            if not await self._run_state.submit_in_turn(
+                suspend, start, None, task._ft_until_final()
+            ):
                 raise self._refusal()
         except BaseException:
             must_finish(self._give_up, task)
@@ -94,9 +96,9 @@ class TaskGroup:
 
     def _add(self, task: Task) -> None:
         """Make `task` a member before it starts, so that no body runs unknown to the group."""
-        task._keep_late_failure()
+        task._ft_keep_late_failure()
         locked(self._lock, self._add_if_open, task)
-        task._watch(self._update)
+        task._ft_watch(self._update)
         if self._is_cancelled:  # After the task is in: a later cancel will see it.
             raise self._refusal()
 
@@ -114,7 +116,7 @@ class TaskGroup:
     def _give_up(self, task: Task) -> None:
         task.cancel(True)
         if id(task) in self._tasks:
-            task._watch(self._update)
+            task._ft_watch(self._update)
 
     def _refusal(self) -> CancellationError:
         error = CancellationError("the task group has been cancelled, and takes no more tasks")
@@ -122,8 +124,8 @@ class TaskGroup:
         return error
 
     def _update(self, task: Task) -> None:
-        stopped = task._has_stopped()  # Read first: a late failure is in by then.
-        if (failure := task._failure()) is not None:
+        stopped = task._ft_has_stopped()  # Read first: a late failure is in by then.
+        if (failure := task._ft_failure()) is not None:
             self._failures[id(failure)] = failure
             if not self._is_cancelled:
                 self.cancel()
@@ -235,7 +237,7 @@ class TaskGroup:
             for task in self._tasks.copy().values():
                 # One at a time, since the deadlock check can judge only a wait for one.
                 deadline = None if self._is_cancelled else self._deadline
-                if await wait(task._until_stopped(), deadline):
+                if await wait(task._ft_until_stopped(), deadline):
                     self._update(task)
                 else:
                     self._time_out()

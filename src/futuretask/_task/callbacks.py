@@ -24,7 +24,7 @@ def make_safe(callback: Callback, task: object) -> Callback:
 
 def _without_stop_iteration(task: Any) -> Any:
     # Older asyncio futures refuse a StopIteration, and their waiter hangs.
-    if (failure := task._failure()) is None or not isinstance(failure.error, StopIteration):
+    if (failure := task._ft_failure()) is None or not isinstance(failure.error, StopIteration):
         return task
     error = RuntimeError("the task raised StopIteration")
     error.__cause__ = task.exception()

@@ -66,82 +66,85 @@ class TaskCore(concurrent.futures.Future[T]):
     """Runs a call at most once, settles on one outcome, and tells everyone who waits."""
 
     __slots__ = (
-        "_args",
-        "_atomics",
-        "_callbacks",
-        "_context",
-        "_flag",
-        "_fn",
-        "_kwargs",
-        "_origin_loop",
-        "_outcome",
-        "_queued_in",
-        "_wait_list",
+        "_ft_args",
+        "_ft_atomics",
+        "_ft_callbacks",
+        "_ft_context",
+        "_ft_flag",
+        "_ft_fn",
+        "_ft_kwargs",
+        "_ft_origin_loop",
+        "_ft_outcome",
+        "_ft_queued_in",
+        "_ft_wait_list",
     )
 
-    def _bind(self, fn: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def _ft_bind(self, fn: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         """Set up a new task. `submit` calls this in place of `__init__`, to save a frame."""
         if type(fn) is not FunctionType or fn.__code__.co_flags & ASYNC_FLAGS:
             require_sync_callable(fn)
         # The call. It is dropped when the task stops.
-        self._fn: Any = fn
-        self._args: Any = args
-        self._kwargs = kwargs or None
+        self._ft_fn: Any = fn
+        self._ft_args: Any = args
+        self._ft_kwargs = kwargs or None
         context = copy_context()
         if context:
             separate(context)
-        self._context: Context | None = context
-        self._queued_in: Owner | None = None
+        self._ft_context: Context | None = context
+        self._ft_queued_in: Owner | None = None
         #: The loop on whose thread the task was submitted, for `run_on_loop`.
-        self._origin_loop: weakref.ref[Any] | None = None
+        self._ft_origin_loop: weakref.ref[Any] | None = None
         #: All that threads race to set: "runner" and "outcome", what is made at first use, such as
         #: "flag" and "callbacks", and the marks of things that must happen once. The three slots
         #: below are copies, for quick reading.
-        self._atomics: dict[object, Any] = {"site": submit_site()} if _DEV_MODE else {}
-        self._outcome: Outcome | None = None
-        self._flag: Flag | None = None
-        self._callbacks: dict[object, tuple[object, Callable[[Any], object]]] | None = None
+        self._ft_atomics: dict[object, Any] = {"site": submit_site()} if _DEV_MODE else {}
+        self._ft_outcome: Outcome | None = None
+        self._ft_flag: Flag | None = None
+        self._ft_callbacks: dict[object, tuple[object, Callable[[Any], object]]] | None = None
         #: Maps each waiter to the function that wakes it. They are woken when the task turns
         #: final, and again when it stops if that is later.
-        self._wait_list: WaitList = {}
+        self._ft_wait_list: WaitList = {}
 
     def run(self) -> None:
         """Run the body on this thread, unless it has been started or cancelled before."""
-        if "runner" in self._atomics:
+        if "runner" in self._ft_atomics:
             return
         here = this_thread()
         outer = here.task
         outcome: Outcome | None = None
         try:
             try:
-                if self._atomics.setdefault("runner", here) is not here:
+                if self._ft_atomics.setdefault("runner", here) is not here:
                     return
                 here.task = self
-                context = self._context
+                context = self._ft_context
                 if context is None:
-                    outcome = NORMAL, self._fn(*self._args, **(self._kwargs or {}))
+                    outcome = NORMAL, self._ft_fn(*self._ft_args, **(self._ft_kwargs or {}))
                 else:
                     if here.variables and outer is None:  # Set by the worker's initializer.
                         add_variables(context, here.variables)
-                    if self._kwargs is not None:
-                        outcome = NORMAL, context.run(self._fn, *self._args, **self._kwargs)
-                    elif self._args:
-                        outcome = NORMAL, context.run(self._fn, *self._args)
+                    if self._ft_kwargs is not None:
+                        outcome = (
+                            NORMAL,
+                            context.run(self._ft_fn, *self._ft_args, **self._ft_kwargs),
+                        )
+                    elif self._ft_args:
+                        outcome = NORMAL, context.run(self._ft_fn, *self._ft_args)
                     else:
-                        outcome = NORMAL, context.run(self._fn)
+                        outcome = NORMAL, context.run(self._ft_fn)
             except BaseException as error:
-                if is_ctrl_c(error) or self._runner is not here:
+                if is_ctrl_c(error) or self._ft_runner is not here:
                     raise
                 outcome = outcome_of(error)
             here.task = outer
-            self._leave(outcome)
+            self._ft_leave(outcome)
         except BaseException as error:
             # Ctrl-C in the body, or a signal handler in the steps around it.
             here.task = outer
-            if outcome is None and self._runner is here:
+            if outcome is None and self._ft_runner is here:
                 mark_read(outcome := outcome_of(error))
             if outcome is not None:
-                must_finish(self._leave, outcome)
+                must_finish(self._ft_leave, outcome)
             raise
         finally:
             # A failure's traceback keeps this frame, which must not lead back to the task.
@@ -153,192 +156,192 @@ class TaskCore(concurrent.futures.Future[T]):
     # The interface for executors
 
     @property
-    def _runner(self) -> object:
+    def _ft_runner(self) -> object:
         """The holder of the claim, `LEFT`, `BARRED`, or `None` while the task can be started."""
-        return self._atomics.get("runner")
+        return self._ft_atomics.get("runner")
 
-    def _can_start(self) -> bool:
-        return "runner" not in self._atomics
+    def _ft_can_start(self) -> bool:
+        return "runner" not in self._ft_atomics
 
-    def _get_call(self) -> Call:
-        site = self._atomics.get("site", "")
-        return Call(self._fn, self._args, self._kwargs or {}, self._context, site)
+    def _ft_get_call(self) -> Call:
+        site = self._ft_atomics.get("site", "")
+        return Call(self._ft_fn, self._ft_args, self._ft_kwargs or {}, self._ft_context, site)
 
-    def _drop_context(self) -> None:
+    def _ft_drop_context(self) -> None:
         """Have the body run in the context of its thread, not in a copy of the submitter's."""
-        self._context = None
+        self._ft_context = None
 
-    def _assign(self, owner: Owner) -> None:
+    def _ft_assign(self, owner: Owner) -> None:
         """Record who has accepted the task, and from which loop."""
-        if self._queued_in is not None and self._queued_in.has_queued(self):
-            self._atomics["queued twice"] = True
-        self._queued_in = owner
+        if self._ft_queued_in is not None and self._ft_queued_in.has_queued(self):
+            self._ft_atomics["queued twice"] = True
+        self._ft_queued_in = owner
         if (loop := current_loop()) is not None:
-            self._origin_loop = weakref.ref(loop)
+            self._ft_origin_loop = weakref.ref(loop)
 
-    def _claim(self, runner: RemoteRunner) -> bool:
-        """Take the right to run the body. The winner must end with `_leave` or `_unclaim`."""
-        return self._atomics.setdefault("runner", runner) is runner
+    def _ft_claim(self, runner: RemoteRunner) -> bool:
+        """Take the right to run the body. The winner must end with `_ft_leave` or `_ft_unclaim`."""
+        return self._ft_atomics.setdefault("runner", runner) is runner
 
-    def _unclaim(self) -> None:
+    def _ft_unclaim(self) -> None:
         """Give the claim back for a body that has not started."""
-        del self._atomics["runner"]
-        if self._outcome is not None:  # It was cancelled meanwhile, and could not be barred.
-            self._bar()
-            wake_all(self._wait_list)
+        del self._ft_atomics["runner"]
+        if self._ft_outcome is not None:  # It was cancelled meanwhile, and could not be barred.
+            self._ft_bar()
+            wake_all(self._ft_wait_list)
 
-    def _leave(self, outcome: Outcome) -> bool:
+    def _ft_leave(self, outcome: Outcome) -> bool:
         """End the task with its body's outcome, and tell whether that won. Safe to repeat."""
         if outcome[0] is EXCEPTIONAL:
-            self._note_failure(outcome[1])
-        self._fn = self._args = self._kwargs = self._context = None
-        self._queued_in = self._origin_loop = None
+            self.__note_failure(outcome[1])
+        self._ft_fn = self._ft_args = self._ft_kwargs = self._ft_context = None
+        self._ft_queued_in = self._ft_origin_loop = None
         # LEFT comes first, so that whoever sees the body's outcome also sees it stopped.
-        self._atomics["runner"] = LEFT
-        self._outcome = self._atomics.setdefault("outcome", outcome)
-        if self._outcome is outcome:
-            self._announce()
+        self._ft_atomics["runner"] = LEFT
+        self._ft_outcome = self._ft_atomics.setdefault("outcome", outcome)
+        if self._ft_outcome is outcome:
+            self._ft_announce()
             return True
         if outcome[0] is EXCEPTIONAL:
-            self._note_failure(outcome[1])  # Again: the cancel may have come just now.
-        wake_all(self._wait_list)  # For join.
+            self.__note_failure(outcome[1])  # Again: the cancel may have come just now.
+        wake_all(self._ft_wait_list)  # For join.
         return False
 
-    def _settle(self, outcome: Outcome) -> bool:
+    def _ft_settle(self, outcome: Outcome) -> bool:
         """End the task from outside its body, as a cancel does, and tell whether that won."""
-        return must_finish(self._try_to_settle, outcome)
+        return must_finish(self.__try_to_settle, outcome)
 
-    def _get_flag(self) -> Flag:
-        if self._flag is None:
-            self._flag = self._atomics.setdefault("flag", Flag())
-        return self._flag
+    def _ft_get_flag(self) -> Flag:
+        if self._ft_flag is None:
+            self._ft_flag = self._ft_atomics.setdefault("flag", Flag())
+        return self._ft_flag
 
-    def _interrupt_once(self, request: object) -> None:
+    def _ft_interrupt_once(self, request: object) -> None:
         """Set the flag, even if the body is yet to start, unless it was set for this `request`."""
         mine = object()
-        if self._atomics.setdefault(request, mine) is mine:
-            self._get_flag().send()
+        if self._ft_atomics.setdefault(request, mine) is mine:
+            self._ft_get_flag().send()
 
-    def _has_stopped(self) -> bool:
-        return self._outcome is not None and self._atomics.get("runner") in (LEFT, BARRED)
+    def _ft_has_stopped(self) -> bool:
+        return self._ft_outcome is not None and self._ft_atomics.get("runner") in (LEFT, BARRED)
 
-    def _failure(self) -> Failure | None:
+    def _ft_failure(self) -> Failure | None:
         """Return how the body failed, even if a cancel has won. Reading it is left to you."""
-        outcome = self._outcome
+        outcome = self._ft_outcome
         if outcome is not None and outcome[0] is EXCEPTIONAL:
             return outcome[1]  # type: ignore[no-any-return]
-        return self._atomics.get("late failure")
+        return self._ft_atomics.get("late failure")
 
-    def _keep_late_failure(self) -> None:
-        """Leave a failure after a cancel for `_failure` to find, instead of logging it."""
-        self._atomics["late failure"] = None
+    def _ft_keep_late_failure(self) -> None:
+        """Leave a failure after a cancel for `_ft_failure` to find, instead of logging it."""
+        self._ft_atomics["late failure"] = None
 
-    def _until_final(self) -> Goal:
-        return Goal((self._wait_list,), lambda: self._outcome is not None, self._needs)
+    def _ft_until_final(self) -> Goal:
+        return Goal((self._ft_wait_list,), lambda: self._ft_outcome is not None, self.__needs)
 
-    def _until_stopped(self) -> Goal:
-        return Goal((self._wait_list,), self._has_stopped, self._needs)
+    def _ft_until_stopped(self) -> Goal:
+        return Goal((self._ft_wait_list,), self._ft_has_stopped, self.__needs)
 
-    def _watch(self, watcher: Callable[[Any], object]) -> None:
+    def _ft_watch(self, watcher: Callable[[Any], object]) -> None:
         """Call `watcher(task)` once the task is final, and again once it has stopped.
 
         It may be called more often, on any thread, and must not raise. Waiters who come later
         are woken after it.
         """
-        self._wait_list[watcher] = self._notify
-        if self._outcome is not None:
-            self._notify(watcher)
+        self._ft_wait_list[watcher] = self.__notify
+        if self._ft_outcome is not None:
+            self.__notify(watcher)
 
-    def _abandon_after_fork(self) -> None:
+    def _ft_abandon_after_fork(self) -> None:
         """Cancel the task in a child process, where no thread will finish it.
 
         The parent still owns the work. So no callback runs, and the arguments are kept, since
         their finalizers could remove its files.
         """
-        self._atomics["runner"] = LEFT
-        self._outcome = self._atomics.setdefault("outcome", (CANCELLED, None))
-        if (view := self._atomics.pop("stdlib view", None)) is not None:
+        self._ft_atomics["runner"] = LEFT
+        self._ft_outcome = self._ft_atomics.setdefault("outcome", (CANCELLED, None))
+        if (view := self._ft_atomics.pop("stdlib view", None)) is not None:
             view.clear()  # A thread that is gone may hold the lock of one of its waiters.
-        wake_all(self._wait_list)
+        wake_all(self._ft_wait_list)
 
     # The rest is the task's own.
 
-    def _bar(self) -> bool:
+    def _ft_bar(self) -> bool:
         """Keep the body from ever starting, and tell whether it is not too late for that."""
-        if self._atomics.setdefault("runner", BARRED) is not BARRED:
+        if self._ft_atomics.setdefault("runner", BARRED) is not BARRED:
             return False
-        owner = self._queued_in
+        owner = self._ft_queued_in
         if owner is not None:
             owner.withdraw(self)
-        self._fn = self._args = self._kwargs = self._context = None
-        self._queued_in = self._origin_loop = None
+        self._ft_fn = self._ft_args = self._ft_kwargs = self._ft_context = None
+        self._ft_queued_in = self._ft_origin_loop = None
         return True
 
-    def _try_to_settle(self, outcome: Outcome) -> bool:
-        barred = self._bar()
-        self._outcome = self._atomics.setdefault("outcome", outcome)
-        if self._outcome is not outcome:
+    def __try_to_settle(self, outcome: Outcome) -> bool:
+        barred = self._ft_bar()
+        self._ft_outcome = self._ft_atomics.setdefault("outcome", outcome)
+        if self._ft_outcome is not outcome:
             mark_read(outcome)
             return False
-        if not barred and not self._bar():  # Again: a runner may have given its claim back.
+        if not barred and not self._ft_bar():  # Again: a runner may have given its claim back.
             if outcome[0] is INTERRUPTED:
-                self._get_flag().send()
-                self._atomics["interrupt delivered"] = True
-            if isinstance(runner := self._runner, RemoteRunner):
+                self._ft_get_flag().send()
+                self._ft_atomics["interrupt delivered"] = True
+            if isinstance(runner := self._ft_runner, RemoteRunner):
                 runner.cancel()
-        self._announce()
+        self._ft_announce()
         return True
 
-    def _announce(self) -> None:
+    def _ft_announce(self) -> None:
         """Wake the waiters, call `on_done`, then call the callbacks. Safe to repeat."""
-        if self._wait_list:
-            for waiter, wake in self._wait_list.copy().items():  # As `wake_all` does.
+        if self._ft_wait_list:
+            for waiter, wake in self._ft_wait_list.copy().items():  # As `wake_all` does.
                 wake(waiter)
         if type(self).on_done is not _NO_HOOK:
             mine = object()
-            if self._atomics.setdefault("on_done caller", mine) is mine:
+            if self._ft_atomics.setdefault("on_done caller", mine) is mine:
                 call_logged("the hook", self.on_done)
-        if self._callbacks:
-            for key in self._callbacks.copy():
-                self._call_back(key)
+        if self._ft_callbacks:
+            for key in self._ft_callbacks.copy():
+                self._ft_call_back(key)
 
-    def _call_back(self, key: object) -> None:
+    def _ft_call_back(self, key: object) -> None:
         """Call one done-callback, unless another thread has popped it first."""
-        assert self._callbacks is not None
-        entry = self._callbacks.pop(key, None)
+        assert self._ft_callbacks is not None
+        entry = self._ft_callbacks.pop(key, None)
         if entry is not None:
             call_logged("the done-callback", entry[1], self)
 
-    def _notify(self, watcher: Callable[[Any], object]) -> None:
-        last_time = self._has_stopped()
+    def __notify(self, watcher: Callable[[Any], object]) -> None:
+        last_time = self._ft_has_stopped()
         watcher(self)
         if last_time:
-            self._wait_list.pop(watcher, None)
+            self._ft_wait_list.pop(watcher, None)
 
-    def _note_failure(self, failure: Failure) -> None:
+    def __note_failure(self, failure: Failure) -> None:
         """Fill in what the task knows of a failure, and log one that comes after a cancel."""
-        failure.site = self._atomics.get("site", "")
-        flag, outcome = self._flag, self._outcome
+        failure.site = self._ft_atomics.get("site", "")
+        flag, outcome = self._ft_flag, self._ft_outcome
         if flag is not None and flag.provoked is not None:
             failure.expected = any(error is flag.provoked for error in unwrap(failure.error))
             flag.provoked = None
         if flag is not None and follows_a_cut(failure.error):
             failure.expected = True
-        if "late failure" in self._atomics and not failure.expected:
-            self._atomics["late failure"] = failure
+        if "late failure" in self._ft_atomics and not failure.expected:
+            self._ft_atomics["late failure"] = failure
         elif outcome is not None and outcome[0] >= CANCELLED:
             # It is no surprise if what the body was waiting for has been cancelled with it.
             failure.expected |= isinstance(failure.error, concurrent.futures.CancelledError)
             failure.log("a task failed after it was cancelled")
 
-    def _needs(self) -> Iterable[object]:
+    def __needs(self) -> Iterable[object]:
         """List the threads or loops of which one must move for this task to get on."""
-        runner, owner = self._runner, self._queued_in
+        runner, owner = self._ft_runner, self._ft_queued_in
         if isinstance(runner, ThreadState):
             return (runner,)
         if isinstance(runner, RemoteRunner):
             return (runner.loop,)
-        if runner is None and owner is not None and "queued twice" not in self._atomics:
+        if runner is None and owner is not None and "queued twice" not in self._ft_atomics:
             return owner.starters(self)
         return (ANYONE,)
 

@@ -57,7 +57,7 @@ class FutureTask(StdlibFuture[T]):
     do_not_call_in_templates = True
 
     def __init__(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> None:
-        self._bind(fn, args, kwargs)
+        self._ft_bind(fn, args, kwargs)
 
     @overload
     @classmethod
@@ -80,10 +80,10 @@ class FutureTask(StdlibFuture[T]):
             return cast(FutureTask[R], future)
         task: FutureTask[Any] = cast(Any, cls)(object)  # The mirror's claim keeps it from running.
         if isinstance(future, concurrent.futures.Future):
-            task._claim(mirror := StdlibMirror(task))
+            task._ft_claim(mirror := StdlibMirror(task))
             mirror.follow(future)
         elif asyncio.isfuture(future):
-            task._claim(loop_mirror := AsyncioMirror(task, future))
+            task._ft_claim(loop_mirror := AsyncioMirror(task, future))
             loop_mirror.follow()
         else:
             raise TypeError(
@@ -100,9 +100,9 @@ class FutureTask(StdlibFuture[T]):
             del self
 
     def __repr__(self) -> str:
-        outcome = self._outcome
+        outcome = self._ft_outcome
         if outcome is None:
-            fn = self._fn
+            fn = self._ft_fn
             detail = ", running" if self.running() else ""
             detail += "" if fn is None or fn is object else f", {name_of(fn)}"
         else:
@@ -114,20 +114,20 @@ class FutureTask(StdlibFuture[T]):
     @property
     def state(self) -> State:
         """Where the task stands. It is `NEW` until final, also while it runs."""
-        outcome = self._outcome
+        outcome = self._ft_outcome
         if outcome is None:
             return State.NEW
-        if outcome[0] is INTERRUPTED and not self._has_stopped():
-            return INTERRUPTED if "interrupt delivered" in self._atomics else State.INTERRUPTING
+        if outcome[0] is INTERRUPTED and not self._ft_has_stopped():
+            return INTERRUPTED if "interrupt delivered" in self._ft_atomics else State.INTERRUPTING
         return outcome[0]
 
     def done(self) -> bool:
         """Tell whether the task is final. The body of a cancelled one may still run: see `join`."""
-        return self._outcome is not None
+        return self._ft_outcome is not None
 
     def cancelled(self) -> bool:
         """Tell whether the task was cancelled, or ended by an interrupt."""
-        outcome = self._outcome
+        outcome = self._ft_outcome
         return outcome is not None and outcome[0] >= CANCELLED
 
     def is_done(self) -> bool:
@@ -140,8 +140,8 @@ class FutureTask(StdlibFuture[T]):
 
     def running(self) -> bool:
         """Tell whether the body has started and the task is not yet final."""
-        runner = self._runner
-        if runner is None or runner is BARRED or self._outcome is not None:
+        runner = self._ft_runner
+        if runner is None or runner is BARRED or self._ft_outcome is not None:
             return False
         return runner.running() if isinstance(runner, RemoteRunner) else True
 
@@ -161,39 +161,39 @@ class FutureTask(StdlibFuture[T]):
 
     def get_sync(self, timeout: Timeout = None) -> T:
         """Do as `get` does, but always block."""
-        outcome = self._outcome
+        outcome = self._ft_outcome
         if outcome is None or timeout is not None:
-            outcome = self._block(timeout)
+            outcome = self.__block(timeout)
         if outcome[0] is NORMAL:
             return outcome[1]  # type: ignore[no-any-return]
-        raise self._error_for(outcome)
+        raise self.__error_for(outcome)
 
     async def get_async(self, timeout: Timeout = None) -> T:
         """Do as `get` does, but always as a coroutine."""
-        if timeout is not None or self._wait_list:
-            if not await suspend(self._until_final(), deadline_after(timeout)):
+        if timeout is not None or self._ft_wait_list:
+            if not await suspend(self._ft_until_final(), deadline_after(timeout)):
                 raise _too_late(timeout)
-        elif self._outcome is None:
+        elif self._ft_outcome is None:
             # This is `suspend`, cut down for the common case: one waiter, and no timeout.
             mailbox = current_mailbox()
             waiter = mailbox.new_waiter()
             try:
-                self._wait_list[waiter] = mailbox.post  # Which wakes it on its own loop.
-                if self._outcome is None:
+                self._ft_wait_list[waiter] = mailbox.post  # Which wakes it on its own loop.
+                if self._ft_outcome is None:
                     await mailbox.park(waiter, None)
             finally:
-                self._wait_list.pop(waiter, None)
-        outcome = self._outcome
+                self._ft_wait_list.pop(waiter, None)
+        outcome = self._ft_outcome
         assert outcome is not None  # The list is only ever woken after the outcome is in.
         if outcome[0] is NORMAL:
             return outcome[1]  # type: ignore[no-any-return]
-        raise self._error_for(outcome)
+        raise self.__error_for(outcome)
 
     def __await__(self) -> Generator[Any, None, T]:
         """Wait for the value, and raise a failure as itself."""
-        return self._result_async().__await__()
+        return self.__result_async().__await__()
 
-    async def _result_async(self) -> T:
+    async def __result_async(self) -> T:
         try:
             try:
                 return await self.get_async()
@@ -205,42 +205,42 @@ class FutureTask(StdlibFuture[T]):
 
     def result(self, timeout: Timeout = None) -> T:
         """Block for the value, and raise a failure as itself. After a timeout, the task goes on."""
-        outcome = self._outcome
+        outcome = self._ft_outcome
         if outcome is None or timeout is not None:
-            outcome = self._block(timeout)
+            outcome = self.__block(timeout)
         if outcome[0] is NORMAL:
             return outcome[1]  # type: ignore[no-any-return]
         try:
-            raise outcome[1].read() if outcome[0] is EXCEPTIONAL else self._error_for(outcome)
+            raise outcome[1].read() if outcome[0] is EXCEPTIONAL else self.__error_for(outcome)
         finally:
             del self, outcome  # The failure's traceback keeps this frame.
 
     def exception(self, timeout: Timeout = None) -> BaseException | None:
         """Block until the task is final, and return its failure, or `None` if it has a value."""
-        outcome = self._block(timeout)
+        outcome = self.__block(timeout)
         if outcome[0] >= CANCELLED:
-            raise self._error_for(outcome)
+            raise self.__error_for(outcome)
         return outcome[1].read() if outcome[0] is EXCEPTIONAL else None
 
-    def _block(self, timeout: Timeout) -> Outcome:
+    def __block(self, timeout: Timeout) -> Outcome:
         deadline = None if timeout is None else deadline_after(timeout)
-        if self._outcome is None and is_bystander(this_thread()):
+        if self._ft_outcome is None and is_bystander(this_thread()):
             # This is `block`, cut down for the common case: a thread that runs no task and that
             # nothing depends on, so there is no interrupt to hear and no deadlock to look for.
             parker = new_parker()
             try:
-                self._wait_list[parker] = unpark
-                if self._outcome is None:
+                self._ft_wait_list[parker] = unpark
+                if self._ft_outcome is None:
                     park(parker, deadline)
             finally:
-                self._wait_list.pop(parker, None)
-        elif self._outcome is None:
-            block(self._until_final(), deadline)
-        if self._outcome is None:
+                self._ft_wait_list.pop(parker, None)
+        elif self._ft_outcome is None:
+            block(self._ft_until_final(), deadline)
+        if self._ft_outcome is None:
             raise _too_late(timeout)
-        return self._outcome
+        return self._ft_outcome
 
-    def _error_for(self, outcome: Outcome) -> Exception:
+    def __error_for(self, outcome: Outcome) -> Exception:
         """Make the error that `get` raises for a task without a value."""
         if outcome[0] is not EXCEPTIONAL:
             how = "cancelled" if outcome[0] is CANCELLED else "cancelled by an interrupt"
@@ -264,11 +264,11 @@ class FutureTask(StdlibFuture[T]):
 
     def join_sync(self, timeout: Timeout = None) -> bool:
         """Do as `join` does, but always block."""
-        return block(self._until_stopped(), deadline_after(timeout))
+        return block(self._ft_until_stopped(), deadline_after(timeout))
 
     async def join_async(self, timeout: Timeout = None) -> bool:
         """Do as `join` does, but always as a coroutine."""
-        return await suspend(self._until_stopped(), deadline_after(timeout))
+        return await suspend(self._ft_until_stopped(), deadline_after(timeout))
 
     # Stopping
 
@@ -283,28 +283,28 @@ class FutureTask(StdlibFuture[T]):
         """
         if may_interrupt_if_running is not None:
             state = INTERRUPTED if may_interrupt_if_running else CANCELLED
-            return self._outcome is None and self._settle((state, None))
-        if self._outcome is None:
-            protect(self._cancel_if_unstarted, self._settle_if_barred)
+            return self._ft_outcome is None and self._ft_settle((state, None))
+        if self._ft_outcome is None:
+            protect(self.__cancel_if_unstarted, self.__settle_if_barred)
         return self.cancelled()
 
-    def _cancel_if_unstarted(self) -> None:
-        runner = self._runner
-        if runner.cancel() if isinstance(runner, RemoteRunner) else self._bar():
-            self._settle((CANCELLED, None))
+    def __cancel_if_unstarted(self) -> None:
+        runner = self._ft_runner
+        if runner.cancel() if isinstance(runner, RemoteRunner) else self._ft_bar():
+            self._ft_settle((CANCELLED, None))
 
-    def _settle_if_barred(self) -> None:
-        if self._runner is BARRED:  # Whoever barred it may not have got this far.
-            self._settle((CANCELLED, None))
-            self._announce()
+    def __settle_if_barred(self) -> None:
+        if self._ft_runner is BARRED:  # Whoever barred it may not have got this far.
+            self._ft_settle((CANCELLED, None))
+            self._ft_announce()
 
     def interrupt(self) -> bool:
         """Interrupt the body without cancelling the task, and tell whether one was running."""
-        runner = self._runner
+        runner = self._ft_runner
         if isinstance(runner, ThreadState) or (
             isinstance(runner, RemoteRunner) and runner.interruptible
         ):
-            self._get_flag().send()
+            self._ft_get_flag().send()
             return True
         return False
 
@@ -316,18 +316,18 @@ class FutureTask(StdlibFuture[T]):
         Whatever `fn` raises is logged.
         """
         require_callable(fn)
-        if self._outcome is not None:
+        if self._ft_outcome is not None:
             call_logged("the done-callback", make_safe(fn, self), self)
             return
         key = object()
-        callbacks = self._callbacks = self._atomics.setdefault("callbacks", {})
+        callbacks = self._ft_callbacks = self._ft_atomics.setdefault("callbacks", {})
         callbacks[key] = fn, make_safe(fn, self)
-        if self._outcome is not None:  # It has ended since, and may have missed the entry.
-            self._call_back(key)
+        if self._ft_outcome is not None:  # It has ended since, and may have missed the entry.
+            self._ft_call_back(key)
 
     def remove_done_callback(self, fn: Callable[[FutureTask[T]], object]) -> int:
         """Remove `fn` from the done-callbacks, and return how many times it was there."""
-        callbacks = self._callbacks or {}  # `asyncio.wait` needs this method.
+        callbacks = self._ft_callbacks or {}  # `asyncio.wait` needs this method.
         keys = [key for key, entry in callbacks.copy().items() if entry[0] == fn]
         return sum(callbacks.pop(key, None) is not None for key in keys)
 
@@ -336,29 +336,29 @@ class FutureTask(StdlibFuture[T]):
 
         Gives `False` if it was cancelled.
         """
-        if self._claim(_ByHand()):
+        if self._ft_claim(_ByHand()):
             return True
-        if self._runner is BARRED:
-            self._settle((CANCELLED, None))  # Whoever barred it may not have got this far.
+        if self._ft_runner is BARRED:
+            self._ft_settle((CANCELLED, None))  # Whoever barred it may not have got this far.
         if self.cancelled():
             return False
         raise RuntimeError(f"{self!r} has already been started, and a task runs only once")
 
     def set_result(self, result: T) -> None:
         """End the task with a value. Raises `InvalidStateError` if it is final."""
-        self._set((NORMAL, result))
+        self.__set((NORMAL, result))
 
     def set_exception(self, exception: BaseException | None) -> None:
         """End the task with a failure. Raises `InvalidStateError` if it is final."""
         if not isinstance(exception, BaseException):
             raise TypeError(f"set_exception takes an exception instance, not {exception!r}")
-        self._set(outcome_of(exception))
+        self.__set(outcome_of(exception))
 
-    def _set(self, outcome: Outcome) -> None:
+    def __set(self, outcome: Outcome) -> None:
         if outcome[0] is EXCEPTIONAL and self.done():
             mark_read(outcome)  # The caller has it, and is told below.
-        by_hand = isinstance(self._runner, _ByHand)
-        if not (must_finish(self._leave, outcome) if by_hand else self._settle(outcome)):
+        by_hand = isinstance(self._ft_runner, _ByHand)
+        if not (must_finish(self._ft_leave, outcome) if by_hand else self._ft_settle(outcome)):
             raise concurrent.futures.InvalidStateError(f"{self!r} is already final")
 
 

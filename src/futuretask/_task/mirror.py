@@ -41,8 +41,11 @@ class StdlibMirror(RemoteRunner):
 
     def end(self, outcome: Outcome) -> None:
         """Give the task its outcome, unless the claim was given back."""
-        if self._claim_ending.setdefault("claim", "left") == "left" and self._task._runner is self:
-            must_finish(self._task._leave, outcome)
+        if (
+            self._claim_ending.setdefault("claim", "left") == "left"
+            and self._task._ft_runner is self
+        ):
+            must_finish(self._task._ft_leave, outcome)
         else:
             mark_read(outcome)
 
@@ -51,7 +54,7 @@ class StdlibMirror(RemoteRunner):
         if future is None or self._claim_ending.setdefault("claim", "given back") == "left":
             return False
         if self.cancel():
-            self._task._unclaim()
+            self._task._ft_unclaim()
             return True
         del self._claim_ending["claim"]
         if future.done():  # Its callback may have been turned away meanwhile.
@@ -91,7 +94,7 @@ class AsyncioMirror(RemoteRunner):
 
     def _end(self) -> None:
         done = self._future.done()  # If not, its loop has closed.
-        self._task._leave(_outcome_in(self._future) if done else (CANCELLED, None))
+        self._task._ft_leave(_outcome_in(self._future) if done else (CANCELLED, None))
 
     def _on_loop(self, *call: Any) -> None:
         try:

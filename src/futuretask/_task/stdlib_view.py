@@ -27,7 +27,7 @@ class StdlibView:
         self._waiters: dict[Any, None] = {}
 
     def acquire(self) -> None:
-        self._snapshots[threading.get_ident()] = self._task()._outcome
+        self._snapshots[threading.get_ident()] = self._task()._ft_outcome
 
     def release(self, *_exc_info: object) -> None:
         self._snapshots.pop(threading.get_ident(), None)
@@ -36,14 +36,14 @@ class StdlibView:
     __exit__ = release
 
     def outcome(self) -> Outcome | None:
-        return self._snapshots.get(threading.get_ident(), self._task()._outcome)
+        return self._snapshots.get(threading.get_ident(), self._task()._ft_outcome)
 
     def append(self, waiter: Any) -> None:
         if self.outcome() is None:
             task = self._task()
             self._waiters[waiter] = None
-            task._wait_list[self] = StdlibView._notify
-            if task._outcome is not None:
+            task._ft_wait_list[self] = StdlibView._notify
+            if task._ft_outcome is not None:
                 self._notify()
 
     def remove(self, waiter: Any) -> None:
@@ -58,7 +58,7 @@ class StdlibView:
     def _notify(self) -> None:
         task = self._task()
         for waiter in self._waiters.copy():
-            state = task._outcome[0]
+            state = task._ft_outcome[0]
             if self._waiters.pop(waiter, True):
                 continue  # Another thread has told it, or it has left.
             if state is NORMAL:
@@ -89,10 +89,10 @@ class StdlibFuture(TaskCore[T]):
 
     @property
     def _condition(self) -> Any:  # type: ignore[override]
-        view = self._atomics.get("stdlib view")
+        view = self._ft_atomics.get("stdlib view")
         if view is None:
-            view = StdlibView(self) if self._outcome is None else _FINAL
-            view = self._atomics.setdefault("stdlib view", view)
+            view = StdlibView(self) if self._ft_outcome is None else _FINAL
+            view = self._ft_atomics.setdefault("stdlib view", view)
         elif view is not _FINAL and view._task() is None:
             view._task = weakref.ref(self)  # The collector clears it before it calls finalizers.
         return view
@@ -101,21 +101,21 @@ class StdlibFuture(TaskCore[T]):
 
     @property
     def _state(self) -> str:  # type: ignore[override]
-        view = self._atomics.get("stdlib view", _FINAL)
-        outcome = self._outcome if view is _FINAL else view.outcome()
+        view = self._ft_atomics.get("stdlib view", _FINAL)
+        outcome = self._ft_outcome if view is _FINAL else view.outcome()
         if outcome is None:
-            return "RUNNING" if "runner" in self._atomics and self.running() else "PENDING"
+            return "RUNNING" if "runner" in self._ft_atomics and self.running() else "PENDING"
         # Plain "CANCELLED" does not count as done there, and would hang wait().
         return "CANCELLED_AND_NOTIFIED" if outcome[0] >= CANCELLED else "FINISHED"
 
     @StdlibAttribute
     def _result(self) -> object:
-        outcome = self._outcome
+        outcome = self._ft_outcome
         return outcome[1] if outcome is not None and outcome[0] is NORMAL else None
 
     @StdlibAttribute
     def _exception(self) -> object:
-        outcome = self._outcome
+        outcome = self._ft_outcome
         return outcome[1].error if outcome is not None and outcome[0] is EXCEPTIONAL else None
 
     def _get_snapshot(self) -> tuple[bool, bool, T | None, BaseException | None]:

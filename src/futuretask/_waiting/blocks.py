@@ -118,7 +118,7 @@ class Cutting(Block):
 def uncut(fn: Callable[[*Args], T], *args: *Args) -> T:
     """Return `fn(*args)`, which no hook may cut: it is a callback, or this library's own work."""
     task = this_thread().task
-    if task is None or (flag := task._flag) is None or flag.cutting is None:
+    if task is None or (flag := task._ft_flag) is None or flag.cutting is None:
         return fn(*args)
     return Block(flag).around(lambda: fn(*args))
 
@@ -134,7 +134,7 @@ class Entries:
         if (task := this_thread().task) is None:
             self._open[object()] = None
             return
-        block = make(task._get_flag())
+        block = make(task._ft_get_flag())
         protect(block.open, block.close)
         self._open[block] = task
 
@@ -156,8 +156,8 @@ def _after_fork() -> None:
     global _process
     _process = object()
     # A process that the body starts is not in its block, any more than a thread would be.
-    if (task := this_thread().task) is not None and task._flag is not None:
-        for block in task._flag.blocks.copy():
+    if (task := this_thread().task) is not None and task._ft_flag is not None:
+        for block in task._ft_flag.blocks.copy():
             if type(block) is Cutting:
                 block.close()
 

@@ -18,14 +18,14 @@ _NEVER = Goal((), lambda: False)
 def is_interrupted() -> bool:
     """Tell whether the running task has been interrupted, and leave its flag as it is."""
     task = this_thread().task
-    return task is not None and task._flag is not None and task._flag.is_set()
+    return task is not None and task._ft_flag is not None and task._ft_flag.is_set()
 
 
 def check_interrupted() -> None:
     """If the running task has been interrupted, clear its flag and raise `Interrupted`."""
     task = this_thread().task
-    if task is not None and task._flag is not None:
-        task._flag.check()
+    if task is not None and task._ft_flag is not None:
+        task._ft_flag.check()
 
 
 def sleep(seconds: Timeout) -> None:

@@ -25,10 +25,10 @@ _FINALIZING: Any = getattr(builtins, "PythonFinalizationError", ())
 class RunningTask(Protocol):
     """What a wait needs of the task in whose body it stands."""
 
-    _flag: Flag | None
-    _origin_loop: Any
+    _ft_flag: Flag | None
+    _ft_origin_loop: Any
 
-    def _get_flag(self) -> Flag: ...
+    def _ft_get_flag(self) -> Flag: ...
 
 
 class ThreadState:

@@ -37,7 +37,7 @@ def block(goal: Goal, deadline: Deadline) -> bool:
     Inside a task, an interrupt ends the wait with `Interrupted`.
     """
     here = this_thread()
-    flag = None if here.task is None else here.task._get_flag()
+    flag = None if here.task is None else here.task._ft_get_flag()
     if flag is not None and flag.is_deferred:
         flag = None
     wait_lists = goal.wait_lists if flag is None else (*goal.wait_lists, flag.wait_list)

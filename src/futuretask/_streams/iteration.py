@@ -16,6 +16,8 @@ from inspect import GEN_CLOSED, getgeneratorstate
 from typing import Any, Generic, TypeVar
 
 from .._errors import CancellationError, DeadlockError, Interrupted
+from .._lifecycle.process import exiting
+from .._lifecycle.run_state import RunState, Task, cancel_and_interrupt
 from .._signals import must_finish
 from .._task.context import separate
 from .._waiting.flag import Flag
@@ -24,9 +26,7 @@ from .._waiting.loops import checkpoint, current_loop, is_trio, shield
 from .._waiting.threads import ThreadState, this_thread
 from .._waiting.timeouts import Deadline, time_left
 from .._waiting.waits import Wait, blocking, drive, suspend, wait_even_if_cancelled, wait_unless
-from .process import exiting
-from .run_state import RunState, Task, cancel_and_interrupt
-from .streams import END, NOT_YET, Stream
+from .stream import END, NOT_YET, Stream
 
 T = TypeVar("T")
 
@@ -160,7 +160,7 @@ class ProducedStream(Stream[T]):
     def __init__(
         self, channel: Channel[T], task: Task, start: Callable[[Task], Task], run_state: RunState
     ) -> None:
-        channel.flag = task._get_flag()
+        channel.flag = task._ft_get_flag()
         self._channel = channel
         self._task = task
         #: This also keeps the executor alive, which might shut down if it were dropped.
@@ -174,7 +174,7 @@ class ProducedStream(Stream[T]):
     async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
         channel, task = self._channel, self._task
         if self._unsent and not self._closed:
-            give_way = task._until_final().by_chance() | unless
+            give_way = task._ft_until_final().by_chance() | unless
             sent = await self._run_state.submit_in_turn(wait, self._send, deadline, give_way)
             if sent is None and not task.done():
                 return NOT_YET
@@ -186,7 +186,7 @@ class ProducedStream(Stream[T]):
                 self._end()
                 break
             ready = (
-                task._until_final() | Goal((channel.readers,), channel.items.__len__).by_chance()
+                task._ft_until_final() | Goal((channel.readers,), channel.items.__len__).by_chance()
             )
             if not await wait_unless(wait, ready, deadline, unless):
                 return NOT_YET
@@ -260,7 +260,7 @@ class ProducedStream(Stream[T]):
     async def _close_and_wait(self, wait: Wait, leaving: BaseException | None) -> None:
         async def finish() -> None:
             self.close()
-            await wait(self._task._until_stopped(), None)
+            await wait(self._task._ft_until_stopped(), None)
 
         try:
             await wait_even_if_cancelled(wait, finish, leaving)

@@ -39,8 +39,8 @@ class Tracker(RunState):
             # Look again: a `close` that we see no sign of here will see the task.
             if self.closed and self.take(task):
                 raise self.refusal()
-            task._assign(self)
-            task._watch(self._discard_if_stopped)
+            task._ft_assign(self)
+            task._ft_watch(self._discard_if_stopped)
             if key in self._unstarted:  # If not, `stop` has taken it back.
                 self._hand_over(task, hand_over)
             self.busy_threads.pop(key, None)
@@ -60,10 +60,10 @@ class Tracker(RunState):
         self.busy_threads.pop(id(task), None)
         if not isinstance(error, Exception):
             task.cancel()  # After Ctrl-C, a thread may or may not be on its way to run it.
-        if is_new and task._runner is None:
+        if is_new and task._ft_runner is None:
             self._discard(task)
         else:
-            task._watch(self._discard_if_stopped)
+            task._ft_watch(self._discard_if_stopped)
 
     def take(self, task: Task) -> bool:
         """Tell whether `task` is still ours to start. From now on, `stop` only interrupts it."""
@@ -73,7 +73,7 @@ class Tracker(RunState):
         return list(self._open.copy().values())
 
     def _discard_if_stopped(self, task: Task) -> None:
-        if task._has_stopped():
+        if task._ft_has_stopped():
             self._discard(task)
 
     def _discard(self, task: Task) -> None:
@@ -103,11 +103,11 @@ class Tracker(RunState):
         unstarted = protect(take_back, lambda: [task.cancel() for task in tasks])
         if interrupt:
             for task in self.open_tasks():
-                task._get_flag().send()
+                task._ft_get_flag().send()
         return unstarted
 
     def _take_back(self, task: Task, cancel: bool) -> bool:
-        runner = task._runner
+        runner = task._ft_runner
         remote = runner if isinstance(runner, RemoteRunner) else None
         if remote is None and not (runner is None and self.take(task)):
             return False
@@ -131,16 +131,16 @@ class Tracker(RunState):
         return self.is_drained() and (self.clean_up is None or self.clean_up.done())
 
     def until_terminated(self) -> Goal:
-        others = () if self.clean_up is None else self.clean_up._until_final().wait_lists
+        others = () if self.clean_up is None else self.clean_up._ft_until_final().wait_lists
         needs = partial(self._needs, this_thread())
         return Goal((self.wait_list, *others), self.is_terminated, needs)
 
     def _needs(self, waiter: object) -> Iterable[object]:
         # The end needs every task, so any one that is stuck proves the wait hopeless.
         tasks = self.open_tasks() + ([] if self.clean_up is None else [self.clean_up])
-        if any(task._runner is waiter for task in tasks):
+        if any(task._ft_runner is waiter for task in tasks):
             return (waiter,)
-        return tasks[0]._until_stopped().needs() if tasks else (ANYONE,)
+        return tasks[0]._ft_until_stopped().needs() if tasks else (ANYONE,)
 
     def describe(self) -> str:
         return f"unfinished={len(self._open)}"
@@ -156,10 +156,10 @@ class Tracker(RunState):
     def reset_in_child(self) -> None:
         self.busy_threads.clear()
         if self.clean_up is not None and (self.closed or self.loop is not ANYONE):
-            self.clean_up._abandon_after_fork()
+            self.clean_up._ft_abandon_after_fork()
         if self.loop is not ANYONE and not self.closed:  # That loop does not run here.
             self.closed = self._forked = True
         for task in self.open_tasks():
             self._discard(task)
-            if task._runner is not this_thread():  # That body made the fork, and goes on.
-                task._abandon_after_fork()
+            if task._ft_runner is not this_thread():  # That body made the fork, and goes on.
+                task._ft_abandon_after_fork()

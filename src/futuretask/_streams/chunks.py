@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from .._log import log_unread
-from .._service.mapping import UNREAD_INPUT_ERROR, Arguments, close_all_and_wait
-from .._service.streams import END, NOT_YET, Stream
-from .._service.turn import Turn
 from .._waiting.goals import Goal
 from .._waiting.threads import ThreadState
 from .._waiting.timeouts import ALREADY, Deadline
 from .._waiting.waits import Wait, wait_unless
+from .mapping import UNREAD_INPUT_ERROR, Arguments, close_all_and_wait
+from .stream import END, NOT_YET, Stream
+from .turn import Turn
 
 T = TypeVar("T")
 

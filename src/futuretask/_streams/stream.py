@@ -1,7 +1,5 @@
-"""Iterators that serve both `for` and `async for`, and `as_completed`, which is one."""
+"""What all streams share. A subclass writes `_step` and `close`."""
 
-import concurrent.futures
-from collections.abc import Iterable
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
@@ -10,11 +8,9 @@ from .._signals import must_finish
 from .._waiting.goals import Goal
 from .._waiting.loops import checkpoint
 from .._waiting.threads import ThreadState, this_thread
-from .._waiting.timeouts import Deadline, Timeout, deadline_after
-from .._waiting.waits import Wait, drive, suspend, wait_unless
-from .completions import Completions
+from .._waiting.timeouts import Deadline
+from .._waiting.waits import Wait, drive, suspend
 
-F = TypeVar("F", bound=concurrent.futures.Future[Any])
 T = TypeVar("T")
 
 END: Any = object()
@@ -36,10 +32,6 @@ class Stream(Generic[T]):
     _is_live = False
     #: Whether a live stream was closed before its last item had been read.
     _is_cut_short = False
-
-    def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("futuretask."):  # Users know all of ours by this one name.
-            cls.__module__, cls.__qualname__, cls.__name__ = "futuretask", "Stream", "Stream"
 
     async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> T:
         """Return the next item or `END`; or `NOT_YET` if `deadline` or `unless` comes first."""
@@ -142,53 +134,3 @@ class Stream(Generic[T]):
     if TYPE_CHECKING:
 
         def __len__(self) -> int: ...
-
-
-class _AsCompleted(Stream[F]):
-    _kind = "as_completed"
-    _completions: Completions[F] | None = None
-
-    def __init__(self, tasks: Iterable[F], timeout: Timeout) -> None:
-        self._deadline = deadline_after(timeout)
-        distinct = {id(task): task for task in tasks}.values()
-        self._length = len(distinct)
-        for task in distinct:
-            if not isinstance(task, concurrent.futures.Future):
-                raise TypeError(
-                    f"as_completed takes tasks and concurrent.futures futures, not {task!r}. "
-                    "Submit a callable first, or wrap a future in FutureTask.from_future."
-                )
-        self._completions = Completions()
-        for task in distinct:
-            self._completions.add(task)
-
-    def __len__(self) -> int:
-        return self._length
-
-    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
-        completions = self._completions
-        while completions is not None and completions.pending:
-            if (task := completions.take()) is not None:
-                return task
-            if not await wait_unless(wait, completions.until_arrival(), deadline, unless):
-                return NOT_YET
-        return END
-
-    def _timeout_message(self) -> str:
-        assert self._completions is not None
-        return f"{len(self._completions.pending)} (of {self._length}) futures unfinished"
-
-    def close(self) -> None:
-        if self._completions is not None:
-            self._completions.close()
-
-    __del__ = close
-
-
-def as_completed(tasks: Iterable[F], timeout: Timeout = None) -> Stream[F]:
-    """Yield each distinct task as it turns final, under `for` or `async for`.
-
-    The stream has a length, for progress bars. `timeout` counts from this call and ends in
-    `WaitTimeoutError`. No task is ever cancelled. Stdlib futures may be mixed in.
-    """
-    return _AsCompleted(tasks, timeout)

@@ -4,8 +4,8 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any, Generic, TypeVar
 
-from .._task.core import TaskCore
 from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
+from .core import TaskCore
 
 F = TypeVar("F")
 
@@ -25,7 +25,7 @@ class Completions(Generic[F]):
         if not isinstance(future, TaskCore):
             future.add_done_callback(lambda _: self._arrive(token))
             return
-        final = future._until_final()
+        final = future._ft_until_final()
         final.wait_lists[0][token] = self._arrive
         if final.reached():
             self._arrive(token)
@@ -56,7 +56,7 @@ class Completions(Generic[F]):
     def _remove(self, token: object) -> F | None:
         future = self.pending.pop(token, None)
         if isinstance(future, TaskCore):
-            future._until_final().wait_lists[0].pop(token, None)
+            future._ft_until_final().wait_lists[0].pop(token, None)
         if not self.pending:
             wake_all(self._wait_list)  # Nothing more will arrive for another consumer.
         return future
@@ -71,7 +71,7 @@ class Completions(Generic[F]):
             # No copy: the search mostly stops at the first.
             for future in self.pending.values():
                 if isinstance(future, TaskCore) and not future.done():
-                    yield from future._until_final().needs()
+                    yield from future._ft_until_final().needs()
                 else:
                     yield ANYONE  # Foreign, or on its way here in the hands of any thread.
         except RuntimeError:  # Another consumer is at work.

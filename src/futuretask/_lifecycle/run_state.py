@@ -128,7 +128,7 @@ def run_task(task: Task, *, interruptible: bool = False) -> None:
     """Call `task.run()` for an executor. Only Ctrl-C gets out."""
     detached = _run_detached(task, interruptible)
     next(detached)
-    if (failure := task._failure()) is not None:
+    if (failure := task._ft_failure()) is not None:
         failure.caller = detached
     else:
         detached.close()  # Left to its finalizer, it could swallow Ctrl-C.
@@ -138,7 +138,7 @@ def _run_detached(task: Task, interruptible: bool) -> Generator[None]:
     # A failure's traceback leads to every frame that called the body, and those hold the task.
     # A generator's frame has no caller for as long as it is suspended, which cuts that cycle.
     try:
-        new_block(task._get_flag()).around(task.run) if interruptible else task.run()
+        new_block(task._ft_get_flag()).around(task.run) if interruptible else task.run()
     except BaseException as error:
         report_broken_run(task, error)
     finally:
@@ -150,13 +150,13 @@ def report_broken_run(task: Task, error: BaseException) -> None:
     """Deal with an error that came out of `run()`, which a subclass may have overridden."""
     if is_ctrl_c(error) or type(task).run is FutureTask.run:  # Our own lets only signals out.
         raise error
-    if not task._settle(outcome_of(error)):
+    if not task._ft_settle(outcome_of(error)):
         logger.error("the run() of %r raised", task, exc_info=error)
 
 
 def cancel_and_interrupt(task: Task) -> None:
     """Do as `cancel(True)` does, also to a body that someone's `cancel(False)` has left running."""
-    if not task.cancel(True) and task.state is CANCELLED and not task._get_flag().sent:
+    if not task.cancel(True) and task.state is CANCELLED and not task._ft_get_flag().sent:
         task.interrupt()
 
 

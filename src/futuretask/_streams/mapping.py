@@ -6,16 +6,16 @@ from functools import partial
 from typing import Any, TypeVar
 
 from .._errors import CancellationError
+from .._lifecycle.run_state import RunState, Task
 from .._log import log_unread, logger
 from .._signals import must_finish
+from .._task.completions import Completions
 from .._waiting.goals import Goal
 from .._waiting.loops import current_loop
 from .._waiting.threads import ThreadState
 from .._waiting.timeouts import ALREADY, Deadline
 from .._waiting.waits import Wait, drive, wait_unless
-from .completions import Completions
-from .run_state import RunState, Task
-from .streams import END, NOT_YET, Stream
+from .stream import END, NOT_YET, Stream
 from .turn import Turn
 
 T = TypeVar("T")
@@ -84,7 +84,7 @@ class _InOrder:
 
     def until_arrival(self) -> Goal:
         try:
-            return self.pending[0]._until_final()
+            return self.pending[0]._ft_until_final()
         except IndexError:  # Another thread has taken the last, or closed the map.
             return Goal((), lambda: True)
 

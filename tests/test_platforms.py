@@ -4,7 +4,7 @@ import asyncio
 import sys
 
 import pytest
-from support import GUARD, NEW_LOOPS, Gate, finish, output_of, start_python
+from support import GUARD, NEW_LOOPS, Gate, finish, output_of, start_python, start_script
 
 from futuretask import FutureTask, run_on_loop
 
@@ -24,6 +24,7 @@ def test_a_mirror_ends_with_its_loop_while_the_thread_that_made_it_sleeps(
     gate.open()
 
 
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
 @pytest.mark.parametrize("new_loop", NEW_LOOPS)
 def test_run_on_loop_ends_when_the_loop_is_closed_by_a_method_that_was_looked_up_before(
     new_loop, pool, no_collector
@@ -40,6 +41,28 @@ def test_run_on_loop_ends_when_the_loop_is_closed_by_a_method_that_was_looked_up
     close()
     with pytest.raises(RuntimeError, match="has ended"):
         tasks[0].result(GUARD)
+
+
+def test_a_dropped_stream_frees_its_worker_while_the_thread_that_made_it_sleeps():
+    assert output_of("""
+        import itertools
+
+        with ThreadPoolExecutor(1) as pool, ThreadPoolExecutor(1) as maker:
+            streams = []
+            maker.submit(lambda: streams.append(pool.iterate(itertools.count()))).result()
+            next(streams[0])
+            streams.clear()
+            print(pool.submit(int).result(60))
+    """) == ["0"]
+
+
+def test_unread_failures_are_logged_by_the_end_of_the_program():
+    source = """
+        pool = ThreadPoolExecutor(1)
+        pool.submit(int, "dropped")
+        kept = pool.submit(int, "kept")
+    """
+    assert finish(start_script(source)).stderr.count("its result was never read") == 2
 
 
 def test_running_tasks_survives_bodies_that_look_at_their_own_frames():

@@ -13,7 +13,7 @@ from .._log import call_logged
 from .._task.core import BARRED
 from .._task.future_task import FutureTask
 from .._task.outcome import State
-from .stacks import DUMPED_FRAMES, stacks_of
+from .stacks import may_be_cut_off, stacks_of
 
 _PACKAGE = os.path.dirname(os.path.dirname(stacks_of.__code__.co_filename)) + os.sep
 
@@ -96,8 +96,7 @@ def _stack_of_body(frames: list[traceback.FrameSummary], which_run: int) -> trac
     run = FutureTask.run.__code__.co_filename, "run"
     runs = [n for n, frame in enumerate(frames) if (frame.filename, frame.name) == run]
     # With no such call, the body has not begun, or is so deep that its outer frames are missing.
-    is_cut_off = len(frames) == DUMPED_FRAMES
-    start = runs[which_run] if runs else 0 if is_cut_off else len(frames)
+    start = runs[which_run] if runs else 0 if may_be_cut_off(frames) else len(frames)
     while start < len(frames) and frames[start].filename.startswith(_PACKAGE):
         start += 1
     return traceback.StackSummary(frames[start:])

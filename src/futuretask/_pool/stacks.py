@@ -14,9 +14,6 @@ from typing import IO, Any
 
 from .._signals import protect
 
-#: How many frames of a thread `faulthandler` shows at most.
-DUMPED_FRAMES = 100
-
 _THREAD = re.compile(r"(?:Current t|T)hread 0x([0-9a-f]+)")
 _FRAME = re.compile(r'  File "(.*)", line (\d+|\?\?\?) in (.*)')
 _ESCAPE = re.compile(r"\\(?:x[89a-f][0-9a-f]|u[0-9a-f]{4}|U[0-9a-f]{8})")
@@ -24,13 +21,23 @@ _ESCAPE = re.compile(r"\\(?:x[89a-f][0-9a-f]|u[0-9a-f]{4}|U[0-9a-f]{8})")
 
 def stacks_of(threads: Iterable[int]) -> dict[int, list[traceback.FrameSummary]]:
     """Return the frames of the threads that have these identifiers, outermost first."""
-    if not getattr(sys, "_is_gil_enabled", lambda: True)():
+    if not _has_gil():
         return _parse(_dump_all_threads())
     frames = _current_frames()
     try:
         return {thread: _walk(frames[thread]) for thread in threads if thread in frames}
     finally:
         frames.clear()  # One of them is this frame.
+
+
+def may_be_cut_off(frames: list[traceback.FrameSummary]) -> bool:
+    """Tell whether the outer frames of a stack from `stacks_of` may be missing."""
+    # Calls from C count towards the 100 frames of a dump, though they are not shown.
+    return not _has_gil() and len(frames) >= 50
+
+
+def _has_gil() -> bool:
+    return bool(getattr(sys, "_is_gil_enabled", lambda: True)())
 
 
 def _current_frames() -> dict[int, FrameType]:

@@ -23,6 +23,7 @@ from .._task.context import separate
 from .._waiting.flag import Flag
 from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
 from .._waiting.loops import checkpoint, current_loop, is_trio, shield
+from .._waiting.patrol import FREES_AT_ONCE, patrol
 from .._waiting.threads import ThreadState, this_thread
 from .._waiting.timeouts import Deadline, time_left
 from .._waiting.waits import Wait, blocking, drive, suspend, wait_even_if_cancelled, wait_unless
@@ -124,7 +125,12 @@ class Channel(Generic[T]):
             if must_end():
                 raise Interrupted("the executor was shut down")
             self.paused = True
-            await wait(goal, None)
+            try:
+                if not FREES_AT_ONCE:  # If the stream was dropped, only its finalizer ends this.
+                    patrol.collect_until_removed(self)
+                await wait(goal, None)
+            finally:
+                patrol.remove(self)
         self.paused = False
 
     def take(self) -> T:

@@ -1,6 +1,9 @@
 """The states of a task, and what it holds once it is final."""
 
+import atexit
+import gc
 import logging
+import sys
 from enum import IntEnum
 from typing import Any, TypeAlias
 
@@ -71,6 +74,17 @@ class Failure:
 
     def __del__(self) -> None:
         self.log("a task failed, and its result was never read")
+
+
+def _log_unread_failures() -> None:  # pragma: no cover
+    gc.collect()
+    for each in gc.get_objects():
+        if type(each) is Failure:
+            each.__del__()
+
+
+if sys.implementation.name == "pypy":  # pragma: no cover
+    atexit.register(_log_unread_failures)  # PyPy calls no finalizers as it exits.
 
 
 def outcome_of(error: BaseException) -> Outcome:

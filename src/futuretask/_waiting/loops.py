@@ -1,28 +1,21 @@
 """Finds the event loop that runs on this thread, without importing trio or anyio."""
 
-import _thread
 import asyncio
 import os
-import sys
 import threading
-import time
 import weakref
 from collections.abc import Awaitable, Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import Context
+from functools import partial
 from sys import modules
 from typing import Any
 
-from .._log import call_logged
 from .._signals import locked
-from .._stdlib import forget_this_thread, running_asyncio_loop
+from .._stdlib import running_asyncio_loop
+from .patrol import FREES_AT_ONCE, patrol
 
 _TEN_YEARS = 10 * 365 * 24 * 3600
-_PATROL_SECONDS = 0.1
-
-#: PyPy frees an object only in a collection. Free-threaded CPython leaves it to the thread that
-#: made it, which may be asleep. In a program that waits, neither need ever happen.
-_FREES_AT_ONCE = sys.implementation.name == "cpython" and "free-threading" not in sys.version
 
 #: Loops that ran when this process was forked. asyncio forgets its own, but trio does not.
 _inherited: list[object] = []
@@ -77,7 +70,10 @@ class CloseWatch:
 
     A loop has no hook for that, but closing drops its timers. So a timer far in the future is
     made the only owner of an object with a finalizer. Where that object may be freed late or
-    never, the `_Patrol` looks at the loop as well. The finalizer runs once, whoever is first.
+    never, the patrol polls the loop as well. The finalizer runs once, whoever is first.
+
+    Replacing the loop's `close` would need no polling, but would miss a program that has looked
+    the method up already, as for `atexit.register`.
     """
 
     def __init__(self, loop: asyncio.AbstractEventLoop, callback: Callable[[], object]) -> None:
@@ -92,8 +88,13 @@ class CloseWatch:
             self._finalizer()
         if loop.is_closed():  # A close on another thread can miss a call that is just being added.
             self._finalizer()
-        elif not _FREES_AT_ONCE:
-            _patrol.add(loop, self._finalizer)
+        elif not FREES_AT_ONCE:
+            patrol.add(self, partial(self._poll, loop))
+
+    def _poll(self, loop: asyncio.AbstractEventLoop) -> None:
+        if loop.is_closed():
+            patrol.remove(self)
+            self._finalizer()
 
     def _set_timer(self, loop: asyncio.AbstractEventLoop, canary: "_Canary") -> None:
         if self._finalizer.alive:
@@ -102,55 +103,10 @@ class CloseWatch:
     def stop(self, _canary: object = None) -> None:
         """End the watch. Call this on the loop's thread."""
         self._finalizer.detach()
-        _patrol.remove(self._finalizer)
+        patrol.remove(self)
         if (timer := self._timer()) is not None:
             timer.cancel()
 
 
 class _Canary:
     pass
-
-
-class _Patrol:
-    """One thread that asks the watched loops if they have closed, for as long as there are any.
-
-    This polls because the only other way to hear of a close is to replace the loop's `close`
-    method. That would miss a program that has looked it up already, as for `atexit.register`.
-    """
-
-    def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
-        self._loops: dict[weakref.finalize[Any, Any], asyncio.AbstractEventLoop] = {}
-        self._on_duty = threading.Lock()
-
-    def add(self, loop: asyncio.AbstractEventLoop, finalizer: "weakref.finalize[Any, Any]") -> None:
-        self._loops[finalizer] = loop
-        if not self._on_duty.locked():
-            # Unlike `Thread.start`, this is one step, which Ctrl-C cannot cut in two.
-            with suppress(RuntimeError):  # There is no thread to be had. The next watch tries anew.
-                _thread.start_new_thread(self._run, ())
-
-    def remove(self, finalizer: "weakref.finalize[Any, Any]") -> None:
-        self._loops.pop(finalizer, None)
-
-    def _run(self) -> None:
-        # `add` stores a loop and then looks at the lock. This releases the lock and then looks at
-        # the loops, so one of the two sees the other. A spare thread ends at once.
-        while self._loops and self._on_duty.acquire(blocking=False):
-            time.sleep(_PATROL_SECONDS)
-            self._on_duty.release()  # A callback may block, and must not keep others from serving.
-            self._end_watches_of_closed_loops()
-        forget_this_thread()
-
-    def _end_watches_of_closed_loops(self) -> None:
-        for finalizer, loop in self._loops.copy().items():
-            if loop.is_closed():
-                self.remove(finalizer)
-                call_logged("the clean-up of a closed loop", finalizer)
-
-
-_patrol = _Patrol()
-if hasattr(os, "register_at_fork"):  # pragma: no branch
-    os.register_at_fork(after_in_child=_patrol.reset)

@@ -1,4 +1,6 @@
+import asyncio
 import threading
+import time
 from datetime import timedelta
 
 import pytest
@@ -13,6 +15,7 @@ from futuretask import (
     is_interrupted,
     on_interrupt,
     sleep,
+    uninterruptible,
 )
 
 
@@ -142,3 +145,50 @@ def test_bad_input_is_refused():
         pass
     with pytest.raises(ValueError, match="NaN"):
         sleep(float("nan"))
+
+
+def test_an_on_interrupt_object_that_was_entered_twice_leaves_no_hook_behind():
+    def body(task):
+        calls = []
+        block = on_interrupt(lambda: calls.append("called"))
+        with block, block:
+            pass
+        task.interrupt()
+        return calls
+
+    assert as_a_task(body) == []
+
+
+def test_a_callback_that_holds_up_a_loop_gets_one_warning_that_names_by(caplog):
+    def slow():
+        time.sleep(0.11)
+
+    slow.__qualname__ = f"slow at {time.time()}"  # Each name is warned of once in a process.
+
+    def body(task):
+        with on_interrupt(slow):
+            task.interrupt()
+
+    async def on_a_loop():
+        as_a_task(body)
+        as_a_task(body)
+
+    as_a_task(body)
+    assert caplog.messages == []
+    asyncio.run(on_a_loop())
+    [warning] = caplog.messages
+    assert "slow at" in warning and "interruptible(by=" in warning
+
+
+def test_uninterruptible_keeps_an_interrupt_for_after_the_block():
+    def body(task):
+        with uninterruptible():
+            task.interrupt()
+            sleep(0.001)
+            check_interrupted()
+            assert is_interrupted()
+        with pytest.raises(Interrupted):
+            sleep(GUARD)
+        return is_interrupted()
+
+    assert as_a_task(body) is False

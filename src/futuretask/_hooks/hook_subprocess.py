@@ -37,7 +37,7 @@ def sites() -> list[Site]:
 
 def _wrap_wait(original: Function) -> Function:
     def wait(process: Any, timeout: float | None = None, **kwargs: Any) -> Any:
-        if cutting_block() is not None and process.poll() is None:
+        if cutting_block() is not None and process.returncode is None:
             if not _wait_for_exit(process, original, deadline_after(timeout)):
                 # The original raises its own error, and gevent's gives `None`.
                 return _with_timeout_named(timeout, partial(original, process, 0, **kwargs))
@@ -57,11 +57,15 @@ def _with_timeout_named(timeout: float | None, call: Function) -> Any:
 def _wait_for_exit(process: Any, original_wait: Function, deadline: Deadline) -> bool:
     try:
         descriptor = os.pidfd_open(process.pid)
+    except ProcessLookupError:
+        return True  # Somebody has reaped it.
     except (AttributeError, OSError):  # Only Linux has it, and a sandbox may forbid it.
+        if process.poll() is not None:
+            return True
         return _Aside.of(process, "wait", partial(original_wait, process)).wait(deadline)
     try:
-        # Look again: if another thread had just reaped the child, this may be a stranger's number.
-        is_over = process.returncode is not None
+        # Look only now: if the child had been reaped already, this may be a stranger's number.
+        is_over = process.poll() is not None
         return is_over or wait_until_ready(descriptor, selectors.EVENT_READ, deadline)
     finally:
         os.close(descriptor)
@@ -80,8 +84,8 @@ def _wrap_communicate(original: Function) -> Function:
             return aside.result()
         if timeout is not None or len(pipes) != 1:
             return original(process, input, timeout)  # It waits in a selector, or in `wait`.
-        if process.stdin and not input:
-            return original(process, input)  # It only closes the pipe, and calls `wait`.
+        if (process.stdin and not input) or not isinstance(pipes[0], io.IOBase):
+            return original(process, input)  # There is nothing to write, or the pipe is a mock.
         return _communicate_over(pipes[0], partial(original, process), input)
 
     return communicate

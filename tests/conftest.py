@@ -50,6 +50,14 @@ def pytest_pyfunc_call(pyfuncitem):
     return True
 
 
+@pytest.fixture(autouse=True, scope="module")
+def collections_are_quick():
+    """Many tests run the collector, which would spend its time on all that pytest has imported."""
+    if hasattr(gc, "freeze"):  # PyPy has none.
+        gc.collect()
+        gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def every_thread_ends():
     before = set(threading.enumerate())

@@ -37,6 +37,7 @@ NEW_LOOPS = [import_module(name).new_event_loop for name in ASYNCIO_LOOPS]
 RUNS = [import_module(name).run for name in ASYNCIO_LOOPS]
 
 WINDOWS = sys.platform == "win32"
+HAS_PROC = not WINDOWS and os.path.isdir("/proc/self/task")  # Wine shows Linux's files too.
 FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
 needs_fork = pytest.mark.skipif(WINDOWS, reason="Windows has no fork")
 needs_posix_signals = pytest.mark.skipif(WINDOWS, reason="Windows has no POSIX signals")
@@ -117,12 +118,12 @@ def wait_all_threads_blocked(*calls):
 
 def wait_until_asleep(process):
     """Wait for a moment at which every thread of `process` sleeps. Only Linux can tell."""
-    if os.path.isdir("/proc/self/task"):
+    if HAS_PROC:
         eventually(lambda: _threads_sleep(process.pid))
 
 
 def _other_threads_sleep():
-    if not os.path.isdir("/proc/self/task"):
+    if not HAS_PROC:
         before = _positions()
         time.sleep(0.1)  # Without the kernel's word, this is only a good guess.
         return before == _positions()

@@ -11,7 +11,9 @@ from pathlib import Path
 
 import pytest
 from support import (
+    HAS_PROC,
     ROOT,
+    WINDOWS,
     finish,
     needs_posix_files,
     needs_posix_signals,
@@ -120,7 +122,7 @@ def test_each_bad_file_gets_one_line_whatever_its_name(tmp_path):
     ]
 
 
-@pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="needs Linux's /proc")
+@pytest.mark.skipif(not HAS_PROC, reason="needs Linux's /proc")
 def test_the_walk_waits_for_a_reader_that_has_paused(tmp_path):
     lines = fill(tmp_path / "a", 8000)  # More than the stream and the pipe hold together.
     (tmp_path / "b").mkdir()
@@ -133,7 +135,7 @@ def test_the_walk_waits_for_a_reader_that_has_paused(tmp_path):
     assert process.returncode == 0
 
 
-@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+@pytest.mark.skipif(WINDOWS or not os.path.exists("/dev/full"), reason="needs /dev/full")
 def test_a_full_disk_gets_one_line_and_stops_the_work(tmp_path):
     fill(tmp_path, 1)
     make_huge(tmp_path / "huge")

@@ -6,22 +6,23 @@ On the main thread, a handler can raise between any two steps. One rule meets th
     point of the change, and that is safe to repeat. If the change is cut short, its repair is
     run to the end, and then the exception goes on.
 
-`protect` applies the rule. Most changes are their own repair, and use `must_finish`. A lock is
-only ever taken through `locked`, whose repair is the release. `with lock:` would not do: on
-Python 3.14 a handler can run after it has taken the lock and before it guards the block.
+`protect` applies the rule. Most changes are their own repair, and are marked `@must_finish`. A
+lock is only ever taken through `@locked` or `with_lock`, whose repair is the release. `with lock:`
+would not do: on Python 3.14 a handler can run after it has taken the lock and before it guards the
+block.
 
 Python 3.12 to 3.14 also leave a loop's jump unguarded if the loop stands directly in a `try`.
 A change that is a function of its own, as these helpers require, is not affected.
 """
 
-import _thread
 import threading
 from collections.abc import Callable
-from contextvars import copy_context
-from typing import TypeVar, TypeVarTuple
+from functools import wraps
+from typing import Any, TypeVar, TypeVarTuple, cast
 
-from ._stdlib import forget_this_thread, is_held_here
+from ._stdlib import is_held_here
 
+F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
@@ -34,18 +35,32 @@ def protect(change: Callable[[*Args], T], repair: Callable[[*Args], object], *ar
     try:
         return change(*args)
     except BaseException:
-        must_finish(repair, *args)
+        finish(repair, *args)
         raise
 
 
-def must_finish(change: Callable[[*Args], T], *args: *Args, attempts: int = _ATTEMPTS) -> T:
-    """Return `change(*args)`, which is its own repair."""
+def finish(repair: Callable[[*Args], T], *args: *Args, attempts: int = _ATTEMPTS) -> T:
+    """Return `repair(*args)`, which is started again if it is cut short."""
     try:
-        return change(*args)
+        return repair(*args)
     except BaseException:
         if attempts > 1:
-            must_finish(change, *args, attempts=attempts - 1)
+            finish(repair, *args, attempts=attempts - 1)
         raise
+
+
+def must_finish(change: F) -> F:
+    """Mark a function that is its own repair: once begun, it is run to its end."""
+
+    @wraps(change)
+    def finishing(*args: Any) -> Any:
+        try:
+            return change(*args)
+        except BaseException:
+            finish(change, *args)
+            raise
+
+    return cast(F, finishing)
 
 
 def with_cleanup(change: Callable[[], T], cleanup: Callable[[], object]) -> T:
@@ -53,7 +68,7 @@ def with_cleanup(change: Callable[[], T], cleanup: Callable[[], object]) -> T:
     return protect(lambda: (change(), cleanup())[0], cleanup)
 
 
-def locked(lock: threading.RLock, change: Callable[[*Args], T], *args: *Args) -> T:
+def with_lock(lock: threading.RLock, change: Callable[[*Args], T], *args: *Args) -> T:
     """Return `change(*args)`, called under `lock`. A handler or finalizer may nest these."""
     if is_held_here(lock):
         return change(*args)
@@ -63,8 +78,18 @@ def locked(lock: threading.RLock, change: Callable[[*Args], T], *args: *Args) ->
         lock.release()
         return result
     except BaseException:
-        must_finish(release_if_held, lock)
+        finish(release_if_held, lock)
         raise
+
+
+def locked(method: F) -> F:
+    """Mark a method that runs under its object's `_lock`."""
+
+    @wraps(method)
+    def locking(self: Any, *args: Any) -> Any:
+        return with_lock(self._lock, method, self, *args)
+
+    return cast(F, locking)
 
 
 def release_if_held(lock: threading.RLock) -> None:
@@ -76,36 +101,3 @@ def release_if_held(lock: threading.RLock) -> None:
 def on_main_thread() -> bool:
     """Tell whether this is the one thread on which signal handlers run."""
     return threading.get_ident() == threading.main_thread().ident
-
-
-def off_main_thread(change: Callable[[], T]) -> T:
-    """Return `change()`, called where no handler can cut it short.
-
-    This is for `Thread.start`, which has no repair: an exception inside it can leave one of the
-    stdlib's locks held for good. If the caller's wait is cut short, `change` still goes on.
-    """
-    if not on_main_thread():
-        return change()
-    values: list[T] = []
-    errors: list[BaseException] = []
-    running = threading.Lock()
-
-    def run() -> None:
-        try:
-            values.append(change())
-        except BaseException as error:
-            errors.append(error)
-        forget_this_thread()  # A patched `Thread.start` may have asked who we are.
-        running.release()
-
-    running.acquire()
-    try:
-        _thread.start_new_thread(copy_context().run, (run,))
-    except RuntimeError as error:
-        if error.__traceback__ is not None and error.__traceback__.tb_next is not None:
-            raise  # It has passed through a frame of Python code, so it is a handler's.
-        return change()  # There are no threads to be had, as `change` will find too.
-    running.acquire()
-    if errors:
-        raise errors.pop()
-    return values[0]

@@ -8,16 +8,36 @@ import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from operator import methodcaller
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
+
+K = TypeVar("K")
+V = TypeVar("V")
 
 running_asyncio_loop: Callable[[], asyncio.AbstractEventLoop | None] = asyncio._get_running_loop
 #: Tells whether this thread holds a reentrant lock.
 is_held_here: Callable[[threading.RLock], bool] = methodcaller("_is_owned")
 
 
+if TYPE_CHECKING:
+
+    def copy_of(mapping: dict[K, V], /) -> dict[K, V]:
+        """Copy a dict that other threads may be changing."""
+
+else:
+    # `dict.copy` is documented as atomic. But on Python 3.11 it can start a collection halfway, in
+    # which a finalizer or another thread changes the dict, and the copy then fails when it is
+    # iterated. `dict()` allocates before it reads, and so is one step there.
+    copy_of = dict.copy if sys.version_info >= (3, 12) else dict
+
+
 def before_threads_are_joined(hook: Callable[[], None]) -> None:
     """Call `hook` at exit. `atexit` is too late: idle workers would already be waited for."""
     threading._register_atexit(hook)  # type: ignore[attr-defined]
+
+
+def lock_of_thread_start() -> "threading.RLock":
+    """Return the lock that `Thread.start` takes, and that a new thread needs to get going."""
+    return getattr(threading, "_active_limbo_lock", None) or threading.RLock()
 
 
 def forget_this_thread() -> None:

@@ -27,15 +27,15 @@ def is_shielded(frame, event, arg):
 class Point:
     """Calls `action` at the `number`th event in the library's source, on this thread."""
 
-    def __init__(self, kind, number):
-        self._kind, self._left = kind, number
+    def __init__(self, kind, number, source):
+        self._kind, self._left, self._source = kind, number, source
         self.reached = False
         #: Where it has cut in. On a path whose length varies, two numbers can give one place.
         self.place = None
 
     def cut(self, call, action):
         def on_event(frame, event, arg):
-            if not frame.f_code.co_filename.startswith(SOURCE):
+            if not frame.f_code.co_filename.startswith(self._source):
                 return None
             if event in self._kind and not self.reached and not is_shielded(frame, event, arg):
                 self._left -= 1
@@ -63,11 +63,11 @@ def _call_with(call, start, stop):
     yield value
 
 
-def every_point():
+def every_point(source=SOURCE):
     """Yield each line, then each place where Python checks for signals, until none is left."""
     for kind in (["line"], ["call", "c_return"]):
         for number in itertools.count():
-            point = Point(kind, number)
+            point = Point(kind, number, source)
             yield point
             if not point.reached:
                 assert number > 5

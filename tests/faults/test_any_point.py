@@ -14,7 +14,6 @@ from futuretask import (
     DirectExecutor,
     ExecutorAdapter,
     FutureTask,
-    LoopExecutor,
     RejectedExecutionError,
     ThreadPerTaskExecutor,
     ThreadPoolExecutor,
@@ -209,28 +208,27 @@ def test_ctrl_c_in_shutdown_now_loses_no_queued_task():
         in_thread(pool.shutdown).result(GUARD)
 
 
-@pytest.mark.parametrize(
-    "make",
-    [
-        ThreadPoolExecutor,
-        ThreadPerTaskExecutor,
-        LoopExecutor.in_thread,
-        EXECUTORS["remote adapter"],
-    ],
-)
-def test_no_thread_is_started_where_a_signal_handler_could_cut_in(make, monkeypatch):
-    """An exception inside `Thread.start` can leave one of the stdlib's locks held for good."""
-    starters, start = {}, threading.Thread.start
+@pytest.mark.parametrize("make", ["ThreadPoolExecutor(1)", "ThreadPerTaskExecutor()"])
+def test_after_ctrl_c_inside_the_start_of_a_thread_the_executor_works_and_ends(make):
+    """In the stdlib's own `Thread.start`, that can leave a lock held for good."""
+    script = f"""
+        sys.path.insert(0, {str(ROOT / "tests")!r})
+        from faults.points import every_point
 
-    def recording_start(thread):
-        starters[thread.name] = threading.get_ident()
-        start(thread)
+        def ctrl_c():
+            raise KeyboardInterrupt
 
-    monkeypatch.setattr(threading.Thread, "start", recording_start)
-    with make() as executor:
-        assert executor.submit(int).get(GUARD) == 0
-    ours = {starter for name, starter in starters.items() if "Executor" in name}
-    assert ours and threading.main_thread().ident not in ours
+        for point in every_point(threading.__file__):
+            executor = {make}
+            try:
+                point.cut(lambda: executor.submit(int), ctrl_c)
+            except KeyboardInterrupt:
+                pass
+            assert executor.submit(int, 1).get({GUARD}) == 1
+            executor.shutdown()
+        print("ended")
+    """
+    assert output_of(script) == ["ended"]
 
 
 def test_a_handler_that_submits_during_a_blocked_submit_loses_neither_task():

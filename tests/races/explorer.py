@@ -30,7 +30,7 @@ WATCHED = (
 )
 # These touch nothing that another thread can see, so a switch there is as good as one next to them.
 PRIVATE_FILES = ("_callables", "_log", "_signals", "_stdlib", "context", "loops", "timeouts")
-PRIVATE_FUNCTIONS = ("__init__", "_bind", "new_parker", "set_this_thread", "this_thread")
+PRIVATE_FUNCTIONS = ("__init__", "_ft_bind", "new_parker", "set_this_thread", "this_thread")
 
 # A body that is unwound at the end of a run has failed, and nobody will read that.
 logging.getLogger("futuretask").addFilter(lambda record: Unwind not in (record.exc_info or ()))

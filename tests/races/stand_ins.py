@@ -11,7 +11,6 @@ from types import SimpleNamespace
 
 from races.scheduler import Scheduler
 
-from futuretask import _signals
 from futuretask._lifecycle import process
 from futuretask._waiting import deadlock, threads, timeouts
 
@@ -27,8 +26,7 @@ def install(patch):
             patch.setattr(user, "threading", module)
     patch.setattr(deadlock, "_table", deadlock._Table())
     patch.setattr(timeouts, "monotonic", lambda: Scheduler.latest.now)
-    # These two only guard against signals. The one adds a thread, and the other a timeout.
-    patch.setattr(_signals, "on_main_thread", lambda: False)
+    # This only guards against signals, and adds a timeout.
     patch.setattr(threads, "_SECOND_LOOK", math.inf)
     # The exit of the interpreter must not wait for an executor whose threads were unwound.
     patch.setattr(process, "_states", process.WeakBag())

@@ -138,9 +138,9 @@ def test_a_map_that_another_reader_empties_and_refills_is_no_deadlock(monkeypatc
 def test_a_result_that_another_reader_takes_is_no_timeout_of_the_input(monkeypatch):
     step, taken = MapStream._step, []
 
-    async def lose_the_result(stream, wait, deadline, unless):
-        item = await step(stream, wait, deadline, unless)
-        if item is NOT_YET and unless is not None and unless.reached() and not taken:
+    async def lose_the_result(stream, wait):
+        item = await step(stream, wait)
+        if item is NOT_YET and wait.has_given_way() and not taken:
             taken.append(results._tasks.take().result())
         return item
 

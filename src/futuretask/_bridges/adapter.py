@@ -10,7 +10,7 @@ from .._errors import RejectedExecutionError
 from .._lifecycle.run_state import Task, run_task
 from .._pool.options import whole_number
 from .._service.service import ExecutorService
-from .._signals import must_finish
+from .._signals import finish
 from .._stdlib import why_broken
 from .._streams.chunks import Chunks, Flattened, call_each
 from .._streams.mapping import Arguments
@@ -109,7 +109,7 @@ class ExecutorAdapter(ExecutorService):
             mirror.follow(future)
         except BaseException as error:
             if future is not None:
-                must_finish(mirror.follow, future)  # A signal handler has cut that short.
+                finish(mirror.follow, future)  # A signal handler has cut that short.
             elif isinstance(error, Exception) and not isinstance(error, RuntimeError):
                 mirror.end(outcome_of(error))  # Dask pickles the call right here.
                 return

@@ -10,7 +10,7 @@ from typing import Any
 from .._lifecycle.run_state import Task
 from .._lifecycle.tracker import Tracker
 from .._log import logger
-from .._signals import off_main_thread, with_cleanup
+from .._signals import must_finish, with_cleanup
 from .._task.core import Call
 from .._task.future_task import FutureTask
 from .._task.mirror import StdlibMirror
@@ -78,7 +78,7 @@ class EngineTracker(Tracker):
         super().__init__()
         self._engine = engine
         self.clean_up = FutureTask(self._shut_engine_down)
-        self._unsent_clean_up = [self.clean_up]
+        self._has_clean_up_thread = False
 
     def on_engine_thread(self, call: Callable[[], object]) -> None:
         """Make a call on a thread that the engine's shutdown will wait for."""
@@ -90,16 +90,16 @@ class EngineTracker(Tracker):
 
         with_cleanup(marked, partial(self.busy_threads.pop, key, None))
 
-    def _close(self) -> None:
-        super()._close()
-        if self._unsent_clean_up:
-            off_main_thread(self._start_clean_up)
+    @must_finish
+    def close(self) -> None:
+        super().close()
+        if not self._has_clean_up_thread:  # Two threads would do no harm: a task runs once.
+            self._start_clean_up()
+            self._has_clean_up_thread = True
 
     def _start_clean_up(self) -> None:
-        try:
-            clean_up = self._unsent_clean_up.pop()
-        except IndexError:
-            return  # Another thread was first.
+        clean_up = self.clean_up
+        assert clean_up is not None
         try:
             self.start_thread("ExecutorAdapter", clean_up.run, daemon=False)
         except (RuntimeError, MemoryError) as error:

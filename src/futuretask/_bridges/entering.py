@@ -12,11 +12,19 @@ from .._lifecycle import process
 from .._lifecycle.run_state import Task
 from .._lifecycle.tracker import Tracker
 from .._service.failures import origins
-from .._signals import must_finish, protect
+from .._signals import finish, protect
 from .._waiting.goals import Goal, WaitList, wake_all
 from .._waiting.loops import cancellation_errors, current_loop
 from .._waiting.threads import this_thread
-from .._waiting.waits import Wait, asks_to_stop, blocking, drive, suspend, wait_even_if_cancelled
+from .._waiting.waits import (
+    BLOCKING,
+    SUSPENDING,
+    Wait,
+    asks_to_stop,
+    drive,
+    suspend,
+    wait_even_if_cancelled,
+)
 
 T = TypeVar("T")
 
@@ -132,7 +140,7 @@ class Entry(Generic[T]):
                 "`with enter(...)` would block the very loop that has to enter it. On that loop's "
                 "thread, use `async with`."
             )
-        return drive(self._enter)
+        return drive(self._enter, BLOCKING)
 
     def __exit__(
         self,
@@ -140,10 +148,10 @@ class Entry(Generic[T]):
         exc_val: BaseException | None,
         exc_tb: TracebackType | None,
     ) -> bool:
-        return protect(lambda: drive(self._exit, exc_val), lambda: self._end(exc_val))
+        return protect(lambda: drive(self._exit, BLOCKING, exc_val), lambda: self._end(exc_val))
 
     async def __aenter__(self) -> T:
-        return await self._enter(suspend)
+        return await self._enter(SUSPENDING)
 
     async def __aexit__(
         self,
@@ -151,7 +159,7 @@ class Entry(Generic[T]):
         exc_val: BaseException | None,
         exc_tb: TracebackType | None,
     ) -> bool:
-        return await self._exit(suspend, exc_val)
+        return await self._exit(SUSPENDING, exc_val)
 
     async def _enter(self, wait: Wait) -> T:
         if self._holder is not None:
@@ -161,29 +169,29 @@ class Entry(Generic[T]):
             Wrapper(self._source, holder.hold), (self._source, self._args, self._kwargs), {}
         )
         try:
-            if wait is blocking:  # The executor cannot end while this thread is in the block.
+            if wait.blocks:  # The executor cannot end while this thread is in the block.
                 self._run_state.busy_threads[holder] = this_thread()
             self._start(task)
             entered = Goal((holder.wait_list,), holder.value.__len__).by_chance()
-            await wait(task._ft_until_stopped() | entered, None)
+            await wait.until(task._ft_until_stopped() | entered)
             if not holder.value:
                 task.result()  # Entering has failed, or was cancelled.
             return holder.value[0]
         except BaseException as error:
-            must_finish(task.cancel, True)
+            finish(task.cancel, True)
             self._run_state.busy_threads.pop(holder, None)
-            await wait_even_if_cancelled(wait, lambda: wait(task._ft_until_stopped(), None), error)
+            await wait_even_if_cancelled(wait, lambda: wait.until(task._ft_until_stopped()), error)
             raise
 
     async def _exit(self, wait: Wait, error: BaseException | None) -> bool:
         task = self._task
 
-        async def finish() -> None:
+        async def end() -> None:
             self._end(error)
-            await wait(task._ft_until_stopped(), None)
+            await wait.until(task._ft_until_stopped())
 
         try:
-            await wait_even_if_cancelled(wait, finish, error)
+            await wait_even_if_cancelled(wait, end, error)
         finally:
             self._end(error)  # A coroutine that is being closed could not even begin to wait.
         if task.cancelled() and error is None:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from .._errors import Interrupted
 from .._lifecycle.run_state import Task
 from .._pool.executor import ThreadPoolExecutor
+from .._stdlib import copy_of
 from .._task.future_task import FutureTask
 from .._task.outcome import Outcome, outcome_of
 from .._task.runners import RemoteRunner
@@ -167,7 +168,7 @@ def _lost_process(pool: Any, future: Future) -> int | None:
     killed, pebble can hit the next call of that process instead. Neither future would ever end.
     """
     manager = pool._pool_manager
-    for call in manager.task_manager.tasks.copy().values():
+    for call in copy_of(manager.task_manager.tasks).values():
         if call.future is future and call.worker_id:
             return None if call.worker_id in manager.worker_manager.workers else call.worker_id
     return None

@@ -6,13 +6,13 @@ from typing import Any, ParamSpec, TypeVar, overload
 
 from .._lifecycle.process import exiting
 from .._lifecycle.run_state import Task
-from .._signals import must_finish
+from .._signals import finish
 from .._task.future_task import FutureTask
 from .._waiting.goals import Goal
 from .._waiting.interrupts import check_interrupted
 from .._waiting.loops import CloseWatch, call_soon_on_trio
 from .._waiting.threads import this_thread
-from .._waiting.waits import block, blocking, drive, wait_even_if_cancelled
+from .._waiting.waits import BLOCKING, block, drive, wait_even_if_cancelled
 from .loop_calls import LoopCall, LoopRunner
 
 P = ParamSpec("P")
@@ -42,7 +42,7 @@ def run_on_loop(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         _send(runner, task)
         block(over, None)
     except BaseException as error:
-        must_finish(task.cancel, True)
+        finish(task.cancel, True)
         _wait_for_clean_up(over, error)
         raise
     finally:
@@ -57,7 +57,7 @@ def run_on_loop(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
 
 
 def _wait_for_clean_up(over: Goal, leaving: BaseException) -> None:
-    drive(wait_even_if_cancelled, lambda: blocking(over, None), leaving)
+    drive(wait_even_if_cancelled, BLOCKING, lambda: BLOCKING.until(over), leaving)
 
 
 def _origin_loop() -> Any:

@@ -11,7 +11,7 @@ from .._log import is_ctrl_c
 from .._signals import must_finish
 from .._task.future_task import FutureTask
 from .._waiting.loops import CloseWatch, current_loop
-from .._waiting.waits import suspend, wait_even_if_cancelled
+from .._waiting.waits import SUSPENDING, suspend, wait_even_if_cancelled
 from .loop_calls import LoopRunner
 
 
@@ -69,14 +69,14 @@ class Supervisor:
     async def wait_for_end(self, leaving: BaseException | None) -> None:
         """Wait for every coroutine and for the supervisor itself, even if cancelled."""
 
-        async def finish() -> None:
+        async def end() -> None:
             await self._drain()
             await self._ended.join_async()
 
         try:
             try:
                 if not self.runner.is_trio:  # There, the nursery waits.
-                    await wait_even_if_cancelled(suspend, finish, leaving)
+                    await wait_even_if_cancelled(SUSPENDING, end, leaving)
             finally:
                 if self._nursery is not None:
                     # It is not told of the block's error, which it would wrap in a group.
@@ -101,11 +101,13 @@ def _is_in_an_anyio_scope() -> bool:
     return parent is not None
 
 
+@must_finish
 def abandon(run_state: Tracker, runner: LoopRunner | None) -> None:
     """End the tasks of a loop that will never run them again."""
     run_state.close()
     if runner is not None:
-        must_finish(lambda: list(map(runner.abandon, run_state.open_tasks())))
+        for task in run_state.open_tasks():
+            runner.abandon(task)
 
 
 class NativeTracker(Tracker):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from importlib import import_module
 
 from .._log import logger
-from .._signals import locked
+from .._signals import with_lock
 from .sites import Site
 
 _MODULES = ("time", "threading", "select", "selectors", "socket", "ssl", "subprocess")
@@ -62,5 +62,5 @@ def install_hooks() -> None:
         return
     # They are imported only now, so that a program that never comes here does not pay for them.
     finders = {name: import_module(f".hook_{name}", __package__).sites for name in _MODULES}
-    for warning in locked(_installer.lock, _installer.install, finders):
+    for warning in with_lock(_installer.lock, _installer.install, finders):
         logger.warning("%s, so interruptible() does not reach it on this Python", warning)

@@ -12,6 +12,8 @@ from types import (
 )
 from typing import Any, NamedTuple, TypeAlias
 
+from .._stdlib import copy_of
+
 Function: TypeAlias = Callable[..., Any]
 
 #: These replace blocking calls by real ones of their own, and keep the originals on purpose.
@@ -92,11 +94,11 @@ class _LikeBuiltin:
 
 def _replace_imported_names(original: Function, hook: Function) -> None:
     """Reach the modules that have run `from time import sleep`."""
-    for name, module in sys.modules.copy().items():
+    for name, module in copy_of(sys.modules).items():
         if issubclass(type(module), ModuleType) and not _is_green(name):
             # Any other way to read it would load a module that is being imported lazily.
             namespace = ModuleType.__getattribute__(module, "__dict__")
-            for key in [key for key, value in namespace.copy().items() if value is original]:
+            for key in [key for key, value in copy_of(namespace).items() if value is original]:
                 namespace[key] = hook
 
 
@@ -110,7 +112,7 @@ def hooked(fn: Function) -> Function:
     if type(fn) not in (FunctionType, MethodType, BuiltinFunctionType, MethodDescriptorType):
         return fn
     name, instance = getattr(fn, "__name__", None), getattr(fn, "__self__", None)
-    for site, original, hook in _installed.copy().values():
+    for site, original, hook in copy_of(_installed).values():
         if fn is original:
             return hook
         if site.name == name and isinstance(site.owner, type) and isinstance(instance, site.owner):

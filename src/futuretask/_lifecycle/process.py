@@ -6,7 +6,7 @@ import sys
 import weakref
 from typing import Generic, Protocol, TypeVar
 
-from .._stdlib import before_threads_are_joined
+from .._stdlib import before_threads_are_joined, copy_of
 from .._waiting.flag import Flag
 from .._waiting.goals import Goal
 from .._waiting.waits import block
@@ -24,7 +24,7 @@ class WeakBag(Generic[T]):
         self._references[weakref.ref(item, self._references.pop)] = None
 
     def members(self) -> list[T]:
-        return [item for ref in self._references.copy() if (item := ref()) is not None]
+        return [item for ref in copy_of(self._references) if (item := ref()) is not None]
 
 
 class _RunState(Protocol):
@@ -46,7 +46,8 @@ exiting = Flag()
 
 def register(state: _RunState) -> None:
     _states.add(state)
-    # After the line above, or the exit could miss it.
+    # The exit sets the flag and then lists the states. If we looked before adding ours, the exit
+    # could do both in between, and would then wait for workers that nobody has told to end.
     if exiting.is_set() and state.at_exit != "ignore":
         state.close()
 

@@ -10,13 +10,13 @@ from typing import Any, Literal, TypeAlias
 from .._errors import DeadlockError, RejectedExecutionError
 from .._hooks.interruptible import new_block
 from .._log import is_ctrl_c, logger
-from .._signals import must_finish, off_main_thread
+from .._signals import must_finish
+from .._stdlib import copy_of
 from .._task.future_task import FutureTask
 from .._task.outcome import CANCELLED, describe, outcome_of
 from .._waiting.goals import Goal, WaitList, wake_all
-from .._waiting.starting import new_thread
+from .._waiting.starting import new_thread, start_thread
 from .._waiting.threads import ThreadState, this_thread
-from .._waiting.timeouts import Deadline
 from .._waiting.waits import Wait
 from . import process
 
@@ -41,11 +41,9 @@ class RunState:
         self.threads = process.WeakBag[threading.Thread]()
         process.register(self)
 
+    @must_finish
     def close(self) -> None:
         """Accept no more tasks. Never blocks."""
-        must_finish(self._close)
-
-    def _close(self) -> None:
         self.closed = True
         wake_all(self.wait_list)
 
@@ -71,19 +69,13 @@ class RunState:
         """After a fork, cancel all that was unfinished, and forget the parent's threads."""
         raise NotImplementedError
 
-    async def submit_in_turn(
-        self,
-        wait: Wait,
-        submit: Callable[[], Task],
-        deadline: Deadline = None,
-        unless: Goal | None = None,
-    ) -> Task | None:
-        """Call `submit` once the queue has a place. Give `None` at `deadline`, or on `unless`."""
+    async def submit_in_turn(self, wait: Wait, submit: Callable[[], Task]) -> Task | None:
+        """Call `submit` once the queue has a place. Give `None` if `wait` ends before that."""
         return submit()
 
     def prepare_to_block(self) -> None:
         """Make sure that this thread is not in the way of the end that it will wait for."""
-        if this_thread() in self.busy_threads.copy().values():
+        if this_thread() in copy_of(self.busy_threads).values():
             raise cannot_end_here()
 
     def refusal(self) -> RuntimeError:
@@ -96,7 +88,7 @@ class RunState:
         """Start a thread that `join_threads` waits for. Raises what `Thread.start` does."""
         thread = new_thread(name, target, daemon=daemon)
         self.threads.add(thread)
-        off_main_thread(thread.start)
+        start_thread(thread)
 
     def join_threads(self) -> None:
         """Wait for the last few steps of the threads, after termination."""
@@ -160,6 +152,8 @@ def cancel_and_interrupt(task: Task) -> None:
         task.interrupt()
 
 
+@must_finish
 def cancel_all(tasks: Iterable[Task], interrupt: bool) -> None:
     """Cancel every task."""
-    must_finish(lambda: [task.cancel(interrupt) for task in tasks])
+    for task in tasks:
+        task.cancel(interrupt)

@@ -5,7 +5,8 @@ from functools import partial
 from typing import Literal
 
 from .._errors import RejectedExecutionError
-from .._signals import must_finish, protect
+from .._signals import finish, protect
+from .._stdlib import copy_of
 from .._task.runners import RemoteRunner
 from .._waiting.goals import ANYONE, Goal, wake_all
 from .._waiting.threads import this_thread
@@ -36,7 +37,8 @@ class Tracker(RunState):
             self.busy_threads[key] = this_thread()
             self._open[key] = task
             self._unstarted[key] = task
-            # Look again: a `close` that we see no sign of here will see the task.
+            # Look again. A `close` since our first look may have found no open task, and declared
+            # the executor terminated. One that comes after this look will find the task.
             if self.closed and self.take(task):
                 raise self.refusal()
             task._ft_assign(self)
@@ -45,7 +47,7 @@ class Tracker(RunState):
                 self._hand_over(task, hand_over)
             self.busy_threads.pop(key, None)
         except BaseException as error:
-            must_finish(self._undo_accept, task, is_new, error)
+            finish(self._undo_accept, task, is_new, error)
             raise
 
     def _hand_over(self, task: Task, hand_over: Callable[[Task], object]) -> None:
@@ -70,7 +72,7 @@ class Tracker(RunState):
         return self._unstarted.pop(id(task), None) is not None
 
     def open_tasks(self) -> list[Task]:
-        return list(self._open.copy().values())
+        return list(copy_of(self._open).values())
 
     def _discard_if_stopped(self, task: Task) -> None:
         if task._ft_has_stopped():

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 from .._callables import name_of
 from .._log import call_logged
-from .._task.core import BARRED
 from .._task.future_task import FutureTask
 from .._task.outcome import State
+from .._task.races import BARRED
 from .stacks import may_be_cut_off, stacks_of
 
 _PACKAGE = os.path.dirname(os.path.dirname(stacks_of.__code__.co_filename)) + os.sep

@@ -8,14 +8,12 @@ from typing import Any, Literal
 
 from .._hooks.install import install_hooks
 from .._service.service import ExecutorService
-from .._signals import must_finish
 from .._stdlib import StdlibAttribute
 from .._task.future_task import FutureTask
 from .._waiting.timeouts import Timeout
 from .diagnostics import PoolStats, TaskInfo, TaskReport, describe_running
 from .options import Options, true_or_false
-from .pool import Pool
-from .pool_state import BROKEN_MESSAGE
+from .pool import BROKEN_MESSAGE, Pool
 
 
 class ThreadPoolExecutor(ExecutorService, concurrent.futures.ThreadPoolExecutor):
@@ -99,7 +97,7 @@ class ThreadPoolExecutor(ExecutorService, concurrent.futures.ThreadPoolExecutor)
         """Change `max_workers`. Growing starts queued tasks at once; shrinking lets bodies end."""
         number = self._ft_run_state.options.check_max_workers(max_workers)
         self._max_workers = number
-        must_finish(self._ft_run_state.resize, number)
+        self._ft_run_state.resize(number)
 
     def running_tasks(self) -> list[TaskInfo]:
         """Describe the bodies that are running, oldest first, those of cancelled tasks too.

@@ -1,15 +1,15 @@
 """The way of a task through a thread pool: `admit` queues it, and `_serve` runs it.
 
-An executor's `submit` makes the task, and its `execute` calls `admit`. The way goes on with `run`
-in `_task/core.py`, and ends with the waits in `_task/future_task.py`.
+A pool takes no lock for a task. Each side first makes its change, and then looks at the other's.
+A submitter queues its task and then looks whether the pool has closed, while a shutdown closes the
+pool and then looks at the queue. Whatever the order, at least one of the two sees the other.
 
-It takes no lock. Each side first makes its change, and then looks again at the other's: a
-submitter queues its task and then looks whether the pool has closed, and a worker goes idle and
-then looks whether a task has come.
+`Workers` has the other half: which threads there are, and when they start, park and retire.
 """
 
 import threading
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
+from concurrent.futures.thread import BrokenThreadPool
 from contextvars import Context
 from functools import partial
 from time import monotonic
@@ -17,26 +17,68 @@ from typing import Any
 
 from .._errors import RejectedExecutionError
 from .._hooks.interruptible import new_block
-from .._lifecycle.run_state import Task, cannot_end_here, no_thread, report_broken_run, run_task
-from .._signals import must_finish, off_main_thread, with_cleanup
+from .._lifecycle.run_state import (
+    RunState,
+    Task,
+    cannot_end_here,
+    no_thread,
+    report_broken_run,
+    run_task,
+)
+from .._log import logger
+from .._signals import finish, must_finish, protect, with_cleanup
+from .._stdlib import copy_of
 from .._task.outcome import outcome_of
+from .._task.races import BARRED
 from .._waiting import deadlock
-from .._waiting.goals import Goal, wake_all
+from .._waiting.goals import ANYONE, Goal, wake_all
 from .._waiting.loops import current_loop
-from .._waiting.threads import set_this_thread
-from .._waiting.timeouts import Deadline
-from .._waiting.waits import Wait, drive
-from .diagnostics import Running
-from .pool_state import PoolState
+from .._waiting.threads import ThreadState, this_thread
+from .._waiting.waits import BLOCKING, Wait, drive
+from .diagnostics import PoolStats, Reporter, Running
+from .options import Options
+from .queue_limit import QueueLimit
+from .work_queue import WorkQueue
 from .worker import Worker
+from .workers import Workers
+
+BROKEN_MESSAGE = "A thread initializer failed, the thread pool is not usable anymore"
 
 
-class Pool(PoolState):
-    """Moves tasks from their submitters to the workers, and starts workers as they are needed.
+class Pool(RunState):
+    """The run state of a `ThreadPoolExecutor`: its tasks, from their submit until they stop."""
 
-    From `PoolState` come the `queue`, its `limit` if it is bounded, the `workers`, the
-    `_reporter` that serves `on_task_end`, and all that concerns the pool's end, such as `closed`.
-    """
+    #: What the submits and the queued tasks of a broken pool get.
+    broken_error: type[RuntimeError] = BrokenThreadPool
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.broken_by: BaseException | None = None
+        self._reporter = None if options.on_task_end is None else Reporter(options.on_task_end)
+        #: Set once the queue is to be emptied, so that workers take no more from it.
+        self._stopping = False
+        self._drained = self._terminated = False
+        #: Stands for the latest `shutdown_now`, which is to interrupt each body once.
+        self._interrupt_request: object = None
+        #: Each thread counts its own, and so needs no lock.
+        self._rejections: dict[int, int] = {}
+        self._make_empty()
+        super().__init__(at_exit="close" if options.daemon else "finish")
+
+    def _make_empty(self) -> None:
+        self.queue = WorkQueue()
+        self.workers = Workers(self.options, self.queue)
+        #: The tasks that their submitters are running, under `on_full="caller_runs"`.
+        self._caller_runs: dict[object, Running] = {}
+        self.apply_capacity()
+
+    def apply_capacity(self) -> None:
+        self.limit = None
+        if self.options.queue_capacity is not None:
+            self.limit = QueueLimit(self, self.options, self.workers)
+        self.bounded = self.limit is not None
+
+    # From the submitter to a worker
 
     def admit(self, task: Task) -> None:
         """Queue `task` and see that a worker comes, or raise and leave it as it was."""
@@ -51,7 +93,9 @@ class Pool(PoolState):
             elif not self.limit.let_in(task, self._enqueue):
                 self._overflow(task)
                 return
-            # Look again: a close or a cancel may have come too early to find it in the queue.
+            # Look again. After a close since our first look, the workers may have found the queue
+            # empty and gone, and nobody would run the task. After a cancel that did not find it in
+            # the queue yet, it would keep its place. If a worker has taken it already, all is well.
             if self.closed or not task._ft_can_start():
                 if self.withdraw(task) and self.closed:
                     raise self.refusal()
@@ -59,10 +103,9 @@ class Pool(PoolState):
             if workers.idle:
                 workers.unpark_one()
             if len(workers.all) < self.options.max_workers and workers.shortage() > 0:
-                # Ctrl-C must not strike inside Thread.start.
-                off_main_thread(partial(self._start_worker, task))
+                self._start_worker(task)
         except BaseException as error:
-            must_finish(self._undo_admit, task, isinstance(error, RejectedExecutionError))
+            finish(self._undo_admit, task, isinstance(error, RejectedExecutionError))
             raise
 
     def _serve(self, worker: Worker) -> None:
@@ -72,16 +115,19 @@ class Pool(PoolState):
             if len(workers.serving) > options.max_workers:  # After a resize.
                 if workers.retire_above(options.max_workers, worker):
                     return
-            closed = self.closed  # Read first: a task that was accepted is in the queue by then.
+            # Read this first. A task is accepted only if it was in the queue before the close. If
+            # we found the queue empty and then the pool closed, one could have come in between.
+            closed = self.closed
             task = None if closed and self._stopping else queue.take(worker)
             if task is None:
-                if closed or not self._wait_for_work(worker):
+                if closed or not workers.wait_for_work(worker, self):
                     return
                 continue
             taken += 1
-            worker.status = taken, task, monotonic()  # For `stats` and `running_tasks`.
-            if self._interrupt_request is not None:  # `stop` may have missed it.
-                task._ft_interrupt_once(self._interrupt_request)
+            worker.status = taken, task, monotonic()  # For `stop`, `stats` and `running_tasks`.
+            # A `stop` just before that line found the task neither queued nor running.
+            if self._interrupt_request is not None:
+                task._ft_get_flag().send_once(self._interrupt_request)
             if self._reporter is not None:
                 self._reporter.note_start(task)
             try:
@@ -94,41 +140,42 @@ class Pool(PoolState):
             finally:
                 if self.limit is not None:
                     self.limit.release(task)
-                    wake_all(self.limit.wait_list)
+                    if self.limit.wait_list:
+                        wake_all(self.limit.wait_list)
             worker.status = taken, None, 0.0
             task = worker.candidate = None
 
-    def _wait_for_work(self, worker: Worker) -> bool:
-        """Park until there may be something to do. Give `False` if the worker is to retire."""
-        workers, options = self.workers, self.options
-        workers.idle.insert(0, worker)
-        serving, in_time = len(workers.serving), True
-        # Look again: what happened before we were in the list did not unpark us.
-        if not (self.closed or self.queue.may_have_next() or serving > options.max_workers):
-            keep_alive = options.keep_alive if serving > options.min_workers else None
-            in_time = worker.parker.acquire(True, -1 if keep_alive is None else keep_alive)
-            set_this_thread(worker)  # gevent may have replaced the thread-local meanwhile.
-        workers.idle.remove(worker)
-        if len(self.queue.tasks) > 1:  # Submitters have counted on us for these, and we take one.
-            workers.unpark_one()
-        if in_time or self.queue.may_have_next():
-            return True
-        return not workers.retire_above(options.min_workers, worker)
+    def has_queued(self, task: Task) -> bool:
+        return id(task) in self.queue.tasks
 
-    # A full queue, and a submit that is cut short
+    def withdraw(self, task: Task) -> bool:
+        """Remove `task` from the queue, and tell whether it was there."""
+        found = self.queue.remove(task)
+        if self.limit is not None:
+            if found or task._ft_runner is BARRED or not self.workers.has_taken(task):
+                self.limit.release(task)  # Otherwise a worker has it, and will free its place.
+        self._wake_waiters()
+        return found
+
+    def _wake_waiters(self) -> None:
+        """Wake whoever waits for a place, or for the end."""
+        if self.limit is not None:
+            wake_all(self.limit.wait_list)
+        if self.closed:
+            wake_all(self.wait_list)
+
+    # A full queue, and a submit that fails
 
     def _enqueue(self, task: Task) -> None:
         task._ft_assign(self)
         self.queue.put(task)
 
-    def _undo_admit(self, task: Task, was_rejected: bool) -> None:
-        """The caller will not get the task, but others may rely on what we had begun."""
-        if not was_rejected:  # If it was and is queued, an earlier `execute` has put it there.
-            self.withdraw(task)
-        if self._reporter is not None and task._ft_runner is None:
-            if not self.has_queued(task) and not self.workers.has_taken(task):
-                self._reporter.forget(task)
-        self.restore_workers()
+    def submit_in_turn(
+        self, wait: Wait, submit: Callable[[], Task]
+    ) -> Coroutine[Any, Any, Task | None]:
+        if self.limit is None:
+            return super().submit_in_turn(wait, submit)
+        return self.limit.enter(wait, submit)
 
     def _overflow(self, task: Task) -> None:
         assert self.limit is not None
@@ -142,8 +189,8 @@ class Pool(PoolState):
             return
         else:
             self.restore_workers()  # A signal handler may have cut into a submit of this thread.
-            cancelled = task._ft_until_final().by_chance()
-            drive(self.limit.enter, partial(self.admit, task), None, cancelled)
+            for_room = BLOCKING.or_until(task._ft_until_final().by_chance())
+            drive(self.limit.enter, for_room, partial(self.admit, task))
             return
         self._count_rejection()
         raise RejectedExecutionError(
@@ -156,7 +203,7 @@ class Pool(PoolState):
 
         def run() -> None:
             self._caller_runs[key] = Running(task, threading.current_thread(), monotonic())
-            if self.closed:
+            if self.closed:  # Look again, as `admit` does: the pool may have terminated by now.
                 raise self.refusal()
             if self._reporter is not None:
                 self._reporter.note_start(task)
@@ -169,40 +216,48 @@ class Pool(PoolState):
 
         with_cleanup(run, clean_up)
 
-    def submit_in_turn(
-        self,
-        wait: Wait,
-        submit: Callable[[], Task],
-        deadline: Deadline = None,
-        unless: Goal | None = None,
-    ) -> Coroutine[Any, Any, Task | None]:
-        if self.limit is None:
-            return super().submit_in_turn(wait, submit)
-        return self.limit.enter(wait, submit, deadline, unless)
+    def _undo_admit(self, task: Task, was_rejected: bool) -> None:
+        """The caller will not get the task, but others may rely on what we had begun."""
+        if not was_rejected:  # If it was and is queued, an earlier `execute` has put it there.
+            self.withdraw(task)
+        if self._reporter is not None and task._ft_runner is None:
+            if not self.has_queued(task) and not self.workers.has_taken(task):
+                self._reporter.forget(task)
+        self.restore_workers()
 
-    # The start and the end of a worker
+    def refusal(self) -> RuntimeError:
+        if self.broken_by is not None:
+            error = self.broken_error(BROKEN_MESSAGE)
+            error.__cause__ = self.broken_by
+            return error
+        self._count_rejection()
+        return super().refusal()
+
+    def _count_rejection(self) -> None:
+        thread = threading.get_ident()
+        self._rejections.setdefault(thread, 0)
+        self._rejections[thread] += 1  # With no call in it, where a signal handler could run.
+
+    # A worker for each task
 
     def restore_workers(self) -> None:
         """See that a worker comes for each queued task, whatever has been cut short."""
+        self.workers.give_up_own_starts()
         self.workers.unpark_one()
         for _ in range(0 if self._stopping else self.workers.shortage()):
-            off_main_thread(self._start_worker)
+            self._start_worker()
+        self._wake_waiters()
 
     def _start_worker(self, own: Task | None = None) -> None:
         """If that fails and there is no worker at all, end the queued tasks, and reject `own`."""
         workers = self.workers
         if (worker := workers.add(self._work)) is None:
             return
-        try:
-            if not self._drained:  # Otherwise termination may have been seen already.
-                self.threads.add(worker.thread)
-                worker.thread.start()
-                workers.was_refused = False
-                return
+        # Count it in and then look. Once the pool was drained, somebody may have seen no worker
+        # and been told that it has terminated. A thread must not appear after that.
+        if self._drained:
             workers.remove(worker)
-        except (RuntimeError, MemoryError) as cause:
-            workers.was_refused = True
-            workers.remove(worker)
+        elif (cause := workers.start(worker, self.threads)) is not None:
             queued = self.queue.snapshot()
             orphans = [] if workers.all else [task for task in queued if self.withdraw(task)]
             for task in orphans:
@@ -212,29 +267,9 @@ class Pool(PoolState):
             if any(task is own for task in orphans):
                 self._count_rejection()
                 raise no_thread(cause) from cause
-        finally:
-            worker.starter = None
-            self._wake_waiters()
-
-    def resize(self, max_workers: int) -> None:
-        self.options.max_workers = max_workers
-        self.workers.unpark_all()
-        self.restore_workers()
         self._wake_waiters()
-        deadlock.check_again()
-
-    def prepare_to_block(self) -> None:
-        if self.workers.depends_on_this_thread():
-            raise cannot_end_here()
-        # A signal handler or a finalizer may have cut into a submit or a stop of this very thread.
-        # If another thread is in `stop` just now, each task is still either run or handed back.
-        if self.closed and self.queue.tasks:
-            self._stopping = False
-            self.queue.rebuild()
-            self.restore_workers()
 
     def _work(self, worker: Worker) -> None:
-        set_this_thread(worker)
         workers = self.workers
         try:
             try:
@@ -252,6 +287,114 @@ class Pool(PoolState):
         finally:
             workers.remove(worker)
             self.restore_workers()
-            self._wake_waiters()
             if self.queue.tasks or self.bounded:
                 deadlock.check_again()
+
+    @must_finish
+    def resize(self, max_workers: int) -> None:
+        self.options.max_workers = max_workers
+        self.workers.unpark_all()
+        self.restore_workers()
+        deadlock.check_again()
+
+    # The end of the pool
+
+    @must_finish
+    def close(self) -> None:
+        self.closed = True
+        self.workers.unpark_all()
+        self._wake_waiters()
+
+    def _break(self, error: BaseException) -> None:
+        logger.critical("Exception in initializer:", exc_info=error)
+        self.broken_by = error
+        self.close()
+        for task in filter(self.withdraw, self.queue.snapshot()):
+            task._ft_settle(outcome_of(self.refusal()))
+
+    def stop(self, *, cancel: bool, interrupt: bool) -> list[Task]:
+        request = object()
+        queued: list[Task] = []
+
+        def take_back() -> list[Task]:
+            self._stopping = True
+            if interrupt:
+                self._interrupt_request = request
+            queued.extend(self.queue.snapshot())
+            unstarted = [task for task in queued if self.withdraw(task) and task._ft_runner is None]
+            for running in self.running() if interrupt else ():
+                running.task._ft_get_flag().send_once(request)
+            for task in unstarted if cancel else ():
+                task.cancel(False)
+            return unstarted
+
+        def cancel_queued() -> None:  # The caller will never get the list.
+            for task in [*queued, *self.queue.snapshot()]:
+                task.cancel()
+                self.withdraw(task)
+            self._wake_waiters()
+
+        return protect(take_back, cancel_queued)
+
+    def prepare_to_block(self) -> None:
+        if self.workers.depends_on_this_thread():
+            raise cannot_end_here()
+        # A signal handler or a finalizer may have cut into a submit or a stop of this very thread.
+        # If another thread is in `stop` just now, each task is still either run or handed back.
+        if self.closed and self.queue.tasks:
+            self._stopping = False
+            self.queue.rebuild()
+        self.restore_workers()
+
+    def is_terminated(self) -> bool:
+        # Both are for good. A task or a worker that shows up later is about to be turned away.
+        if self.closed and not self.queue.tasks:
+            self._drained = True
+            if not (self.workers.all or self._caller_runs):
+                self._terminated = True
+        return self._terminated
+
+    def until_terminated(self) -> Goal:
+        return Goal((self.wait_list,), self.is_terminated, partial(self._needs, this_thread()))
+
+    def reset_in_child(self) -> None:
+        running = [each.task for each in self._caller_runs.values()]
+        taken = [worker.candidate for worker in self.workers.all]
+        tasks = [*self.queue.snapshot(), *taken, *running]
+        self._make_empty()
+        for task in tasks:
+            # A body that has made the fork goes on.
+            if task is not None and task._ft_runner is not this_thread():
+                task._ft_abandon_after_fork()
+
+    # What the deadlock check and the diagnostics read
+
+    def _needs(self, waiter: ThreadState) -> Iterable[object]:
+        workers = copy_of(self.workers.all)
+        if waiter in workers or any(each.task._ft_runner is waiter for each in self.running()):
+            return (waiter,)
+        return [worker for worker in workers if worker.status[1] is not None] or (ANYONE,)
+
+    def starters(self, task: Task) -> Iterable[object]:
+        return self.workers.who_could_take_a_task() if self.has_queued(task) else (ANYONE,)
+
+    def running(self) -> list[Running]:
+        """List the tasks that have been taken and have not stopped."""
+        statuses = [(worker, worker.status) for worker in copy_of(self.workers.all)]
+        found = [Running(t, w.thread, since) for w, (_, t, since) in statuses if t is not None]
+        found += copy_of(self._caller_runs).values()
+        return [each for each in found if not each.task._ft_has_stopped()]
+
+    def stats(self) -> PoolStats:
+        workers, active, completed = self.workers.count()
+        free = max(0, min(workers, self.options.max_workers) - active)
+        queued = max(0, len(self.queue.tasks) - free)
+        rejected = sum(copy_of(self._rejections).values())
+        return PoolStats(workers, active, queued, completed, rejected)
+
+    def describe(self) -> str:
+        stats, options = self.stats(), self.options
+        return (
+            f"name={options.name!r}, workers={stats.workers}/{options.max_workers}, "
+            f"active={stats.active}, queued={stats.queued}, completed={stats.completed}"
+        )

@@ -7,14 +7,13 @@ from itertools import islice
 from typing import TypeVar
 
 from .._lifecycle.run_state import RunState, Task
-from .._signals import locked, must_finish
-from .._stdlib import is_held_here
+from .._signals import finish, locked
+from .._stdlib import copy_of, is_held_here
 from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
 from .._waiting.loops import current_loop
 from .._waiting.mailbox import current_mailbox
 from .._waiting.threads import this_thread
-from .._waiting.timeouts import Deadline
-from .._waiting.waits import Wait, blocking, suspend
+from .._waiting.waits import SUSPENDING, Wait
 from .options import Options
 from .workers import Workers
 
@@ -52,17 +51,10 @@ class QueueLimit:
     The lock is for those who take places. Freeing one needs no lock, so workers never wait here.
     """
 
-    def __init__(
-        self,
-        run_state: RunState,
-        options: Options,
-        workers: Workers,
-        starters: Callable[[], Iterable[object]],
-    ) -> None:
+    def __init__(self, run_state: RunState, options: Options, workers: Workers) -> None:
         self._run_state = run_state
         self._options = options
         self._workers = workers
-        self._starters = starters
         self._lock = threading.RLock()
         #: The tasks and the tickets that hold a place.
         self._holders: dict[int, object] = {}
@@ -73,11 +65,9 @@ class QueueLimit:
     def is_held_here(self) -> bool:
         return is_held_here(self._lock)
 
+    @locked
     def let_in(self, task: Task, enqueue: Callable[[Task], None]) -> bool:
         """Give `task` a place and `enqueue` it, in one step. Tell whether there was a place."""
-        return locked(self._lock, self._let_in, task, enqueue)
-
-    def _let_in(self, task: Task, enqueue: Callable[[Task], None]) -> bool:
         # The ticket goes first. Counted beside the task, it could hide a free place from a waiter.
         if self._holders.pop(id(this_thread().reservation), None) is None:
             behind_others = self._options.on_full == "block" and None in self._lines
@@ -108,13 +98,11 @@ class QueueLimit:
         # After a resize, more bodies than `max_workers` may run. They take no room in the queue.
         return options.queue_capacity + max(options.max_workers, active) - len(self._holders)
 
-    async def enter(
-        self, wait: Wait, submit: Callable[[], T], deadline: Deadline, unless: Goal | None
-    ) -> T | None:
-        """Call `submit` once it has a place. Give `None` at `deadline`, or on `unless`."""
+    async def enter(self, wait: Wait, submit: Callable[[], T]) -> T | None:
+        """Call `submit` once it has a place. Give `None` if `wait` ends before that."""
         here = this_thread()
         outer = here.reservation
-        ticket = _Ticket(None if wait is blocking else current_loop())
+        ticket = _Ticket(None if wait.blocks else current_loop())
 
         def leave() -> None:
             self._leave(ticket)
@@ -122,31 +110,29 @@ class QueueLimit:
                 here.reservation = outer
 
         try:
-            if wait is blocking:
+            if wait.blocks:
                 if outer is not None or here in self._workers.all:
                     # Those ahead may be waiting for this very thread: it is a worker, or a signal
                     # handler has cut into a wait of its own. It gets a line to itself.
                     ticket.line = object()
                 here.reservation = ticket
             result = None
-            if await self._reserve(ticket, wait, deadline, unless):
+            if await self._reserve(ticket, wait):
                 here.reservation = ticket
                 result = submit()
             leave()
             return result
         except BaseException:
-            must_finish(leave)
+            finish(leave)
             raise
 
-    async def _reserve(
-        self, ticket: _Ticket, wait: Wait, deadline: Deadline, unless: Goal | None
-    ) -> bool:
-        while not locked(self._lock, self._reserve_or_line_up, ticket):
-            if not ticket.is_first and wait is suspend and deadline is None and unless is None:
+    async def _reserve(self, ticket: _Ticket, wait: Wait) -> bool:
+        while not self._reserve_or_line_up(ticket):
+            if not ticket.is_first and wait is SUSPENDING:
                 await ticket.suspend()
-            elif not await wait(self._until_turn(ticket) | unless, deadline):
+            elif not await wait.until(self._until_turn(ticket)):
                 return False
-            elif unless is not None and unless.reached():
+            elif wait.has_given_way():
                 return False  # It wins a tie: the task that freed the place may make us needless.
         return True
 
@@ -155,6 +141,7 @@ class QueueLimit:
             return Goal((self.wait_list,), lambda: self._free_places() > 0, self._needs)
         return Goal((ticket.wait_list,), lambda: ticket.is_first, self._needs)
 
+    @locked
     def _reserve_or_line_up(self, ticket: _Ticket) -> bool:
         line = self._lines.get(ticket.line)
         if not line:
@@ -171,9 +158,10 @@ class QueueLimit:
         if self.wait_list:
             wake_all(self.wait_list)
         if ticket.line in self._lines:
-            for other in locked(self._lock, self._step_out, ticket):
+            for other in self._step_out(ticket):
                 wake_all(other.wait_list)
 
+    @locked
     def _step_out(self, ticket: _Ticket) -> list[_Ticket]:
         """Take `ticket` out of its line, and list those to wake."""
         line = self._lines.get(ticket.line)
@@ -194,5 +182,7 @@ class QueueLimit:
 
     def _needs(self) -> Iterable[object]:
         # A free or reserved place is in the hands of some other submitter.
-        reserved = any(type(holder) is _Ticket for holder in self._holders.copy().values())
-        return (ANYONE,) if reserved or self._free_places() > 0 else self._starters()
+        reserved = any(type(holder) is _Ticket for holder in copy_of(self._holders).values())
+        if reserved or self._free_places() > 0:
+            return (ANYONE,)
+        return self._workers.who_could_take_a_task()

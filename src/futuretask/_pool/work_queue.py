@@ -3,6 +3,7 @@
 from collections import deque
 
 from .._lifecycle.run_state import Task
+from .._stdlib import copy_of
 from .worker import Worker
 
 _SPARE_ENTRIES = 32
@@ -56,7 +57,7 @@ class WorkQueue:
 
     def snapshot(self) -> list[Task]:
         """List the tasks, oldest first."""
-        return list(self.tasks.copy().values())
+        return list(copy_of(self.tasks).values())
 
     def rebuild(self) -> None:
         """Make the order afresh from `tasks`."""

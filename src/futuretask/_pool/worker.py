@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from .._lifecycle.run_state import Task
 from .._log import call_logged
-from .._waiting.threads import ThreadState, new_parker, this_thread
+from .._waiting.threads import ThreadState, new_parker, set_this_thread, this_thread
 from .options import Options
 
 
@@ -22,7 +22,7 @@ class Status(NamedTuple):
 
 
 class Worker(ThreadState):
-    __slots__ = ("_leave", "candidate", "parker", "starter", "status", "thread")
+    __slots__ = ("_fate", "_leave", "candidate", "parker", "starter", "status", "thread")
 
     thread: threading.Thread
 
@@ -36,6 +36,22 @@ class Worker(ThreadState):
         #: The thread that is starting it.
         self.starter: ThreadState | None = this_thread()
         self._leave: Callable[[], object] | None = None
+        self._fate: dict[None, str] = {}
+
+    def live(self, work: Callable[["Worker"], None]) -> None:
+        """Be the target of the worker's thread."""
+        if self._fate.setdefault(None, "running") == "running":
+            set_this_thread(self)
+            work(self)
+
+    def call_off(self) -> bool:
+        """Keep the worker from ever running, and tell whether it is not too late for that.
+
+        After Ctrl-C inside `Thread.start`, nobody can tell whether the thread is coming. To count
+        on it could strand the queue, and to forget it could exceed `max_workers`. So the starter
+        and the thread race for one entry, and a thread that loses ends at once.
+        """
+        return self._fate.setdefault(None, "called off") == "called off"
 
     def set_up(self, options: Options) -> None:
         """Call the initializer and enter the lifespan. Tasks see the variables that they set."""

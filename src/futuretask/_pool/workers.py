@@ -11,24 +11,23 @@ Whoever may have broken one of them, by queueing a task or by retiring, restores
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
-from .._lifecycle.run_state import Task
+from .._lifecycle.process import WeakBag
+from .._lifecycle.run_state import RunState, Task
 from .._signals import locked
-from .._stdlib import is_held_here
-from .._waiting.starting import new_thread
-from .._waiting.threads import this_thread, unpark
+from .._stdlib import copy_of, is_held_here, lock_of_thread_start
+from .._waiting.goals import ANYONE
+from .._waiting.starting import new_thread, start_thread
+from .._waiting.threads import set_this_thread, this_thread, unpark
 from .options import Options
 from .work_queue import WorkQueue
 from .worker import Status, Worker
 
 
 class Workers:
-    """The lock makes the counts exact as workers come and go. No task passes through it.
-
-    The main thread does not take it either, so a signal handler can wait for those who do.
-    """
+    """The lock makes the counts exact as workers come and go. No task passes through it."""
 
     def __init__(self, options: Options, queue: WorkQueue) -> None:
         self._options = options
@@ -42,10 +41,32 @@ class Workers:
         #: The most recently idle is first. Only a worker itself joins or leaves this.
         self.idle: list[Worker] = []
         #: Whether the last attempt to start a thread failed.
-        self.was_refused = False
+        self._was_refused = False
         self._numbers_used = 0
         #: The workers, and how many tasks the earlier ones took: one value, so one moment.
         self._census: tuple[tuple[Worker, ...], int] = (), 0
+
+    # Parking
+
+    def wait_for_work(self, worker: Worker, pool: RunState) -> bool:
+        """Park until there may be something to do. Give `False` if the worker is to retire."""
+        options, queue = self._options, self._queue
+        self.idle.insert(0, worker)
+        serving, in_time = len(self.serving), True
+        # Look again. A task, a close or a resize that came after the worker last looked, and before
+        # the line above, found it in no list and did not unpark it.
+        if not (pool.closed or queue.may_have_next() or serving > options.max_workers):
+            keep_alive = options.keep_alive if serving > options.min_workers else None
+            in_time = worker.parker.acquire(True, -1 if keep_alive is None else keep_alive)
+            set_this_thread(worker)  # gevent may have replaced the thread-local meanwhile.
+        self.idle.remove(worker)
+        # Until that line, every submitter unparked this one worker, which takes only one task. The
+        # others would wait behind it, though more workers are idle. So pass the call on.
+        if len(queue.tasks) > 1:
+            self.unpark_one()
+        if in_time or queue.may_have_next():
+            return True
+        return not self.retire_above(options.min_workers, worker)
 
     def unpark_one(self) -> None:
         # If that worker is just leaving the list, it will look at the queue and pass the call on.
@@ -60,22 +81,27 @@ class Workers:
         for worker in self.idle.copy():
             unpark(worker.parker)
 
+    # Starting and retiring
+
     def shortage(self) -> int:
         """Count the workers that should be started."""
-        # In this order, a worker that is changing over is missed rather than counted twice.
+        # A worker leaves `starting` before it joins `idle`, and we read them the other way round.
+        # So one that changes over meanwhile is missed, which at worst starts a spare thread. If it
+        # were counted twice, a task would wait for a worker that does not exist.
         waiting = len(self._queue.tasks) - len(self.idle) - len(self.starting)
         return min(waiting, self._options.max_workers - len(self.all))
 
     def add(self, work: Callable[[Worker], None]) -> Worker | None:
-        """Count in a worker if one is needed. The caller starts its thread, or removes it."""
+        """Count in a worker if one is needed. The caller is to `start` it, or to `remove` it."""
         worker = Worker(self._options.name)
-        if (number := locked(self._lock, self._add, worker)) is None:
+        if (number := self._count_in(worker)) is None:
             return None
         name = f"{self._options.name}_{number}"
-        worker.thread = new_thread(name, partial(work, worker), daemon=self._options.daemon)
+        worker.thread = new_thread(name, partial(worker.live, work), daemon=self._options.daemon)
         return worker
 
-    def _add(self, worker: Worker) -> int | None:
+    @locked
+    def _count_in(self, worker: Worker) -> int | None:
         if self.shortage() <= 0:
             return None
         self.starting[worker] = self.serving[worker] = self.all[worker] = None
@@ -83,35 +109,62 @@ class Workers:
         self._numbers_used += 1
         return self._numbers_used - 1
 
+    def start(self, worker: Worker, threads: WeakBag[threading.Thread]) -> BaseException | None:
+        """Start the thread of `worker`. If the system refuses, remove it and return the reason."""
+        try:
+            threads.add(worker.thread)
+            start_thread(worker.thread)
+        except (RuntimeError, MemoryError) as cause:
+            if not worker.call_off():
+                raise  # The thread is running, so this error is a signal handler's.
+            self._was_refused = True
+            self.remove(worker)
+            return cause
+        self._was_refused = False
+        worker.starter = None
+        return None
+
+    def give_up_own_starts(self) -> None:
+        """Remove the workers that this thread had begun to start when a signal handler cut in.
+
+        Their threads may never come, and while they are counted, no others are started for them.
+        """
+        for worker in copy_of(self.starting) if self.starting else ():
+            if worker.starter is this_thread() and worker.call_off():
+                self.remove(worker)
+
+    @locked
     def retire_above(self, count: int, worker: Worker) -> bool:
         """Have `worker` stop serving if more than `count` do, and tell whether it is to."""
+        return len(self.serving) > count and self.serving.pop(worker, None) is None
 
-        def retire() -> bool:
-            return len(self.serving) > count and self.serving.pop(worker, None) is None
-
-        return locked(self._lock, retire)
-
+    @locked
     def remove(self, worker: Worker) -> None:
-        def remove() -> None:
-            self.starting.pop(worker, None)
-            self.serving.pop(worker, None)
-            if self.all.pop(worker, True) is None:
-                self._census = tuple(self.all), self._census[1] + worker.status[0]
+        """Count `worker` out. Safe to repeat."""
+        self.serving.pop(worker, None)
+        if self.all.pop(worker, True) is None:
+            self._census = tuple(self.all), self._census[1] + worker.status[0]
+        self.starting.pop(worker, None)  # Last, so that a repair still finds it there.
 
-        locked(self._lock, remove)
+    # What others ask
+
+    def who_could_take_a_task(self) -> Iterable[object]:
+        """List the workers for the deadlock check, or `ANYONE` if another could be started."""
+        workers = copy_of(self.all)
+        may_grow = len(workers) < self._options.max_workers and not self._was_refused
+        return (ANYONE,) if may_grow or not workers else workers
 
     def has_taken(self, task: Task) -> bool:
         """Tell whether a worker is running `task`, or is about to."""
-        return any(worker.candidate is task for worker in self.all.copy())
+        return any(worker.candidate is task for worker in copy_of(self.all))
 
     def depends_on_this_thread(self) -> bool:
-        """Tell whether a finalizer has cut into the start or the end of a worker on this thread."""
-        here = this_thread()
-        return is_held_here(self._lock) or any(each.starter is here for each in self.all.copy())
+        """Tell whether a handler or finalizer has cut in under a lock that workers need."""
+        return is_held_here(self._lock) or is_held_here(lock_of_thread_start())
 
     def current_tasks(self) -> list[Task]:
         """List the tasks that workers have taken and not put down, stopped ones included."""
-        return [task for worker in self.all.copy() if (task := worker.status[1]) is not None]
+        return [task for worker in copy_of(self.all) if (task := worker.status[1]) is not None]
 
     def count(self) -> tuple[int, int, int]:
         """Count the workers, the bodies that they are running, and those that have left."""

@@ -10,7 +10,7 @@ from .._lifecycle.run_state import RunState, Task, cancel_all
 from .._task.completions import Completions
 from .._task.future_task import FutureTask
 from .._task.outcome import State, describe
-from .._waiting.timeouts import Deadline, time_left
+from .._waiting.timeouts import time_left
 from .._waiting.waits import Wait
 
 T = TypeVar("T")
@@ -23,16 +23,16 @@ def _cancel_rest(tasks: list[Task]) -> None:
 
 
 async def invoke_all(
-    wait: Wait, tasks: list[FutureTask[T]], start: Start, run_state: RunState, deadline: Deadline
+    wait: Wait, tasks: list[FutureTask[T]], start: Start, run_state: RunState
 ) -> list[FutureTask[T]]:
     async def run_all() -> None:
         for task in tasks:
-            if time_left(deadline) == 0:
+            if time_left(wait.deadline) == 0:
                 return
-            if await run_state.submit_in_turn(wait, partial(start, task), deadline) is None:
+            if await run_state.submit_in_turn(wait, partial(start, task)) is None:
                 return
         for task in tasks:
-            if not task.done() and not await wait(task._ft_until_final(), deadline):
+            if not task.done() and not await wait.until(task._ft_until_final()):
                 return
 
     try:
@@ -43,7 +43,7 @@ async def invoke_all(
 
 
 async def invoke_any(
-    wait: Wait, tasks: list[FutureTask[T]], start: Start, run_state: RunState, deadline: Deadline
+    wait: Wait, tasks: list[FutureTask[T]], start: Start, run_state: RunState
 ) -> T:
     if not tasks:
         raise ValueError("invoke_any needs at least one callable")
@@ -58,11 +58,11 @@ async def invoke_any(
                     return task
                 continue
             if not unsent:
-                in_time = await wait(arrival, deadline)
+                in_time = await wait.until(arrival)
             else:
                 submit = partial(start, unsent[0])
-                unless = arrival if completions.pending else None
-                in_time = await run_state.submit_in_turn(wait, submit, deadline, unless) is not None
+                for_room = wait.or_until(arrival) if completions.pending else wait
+                in_time = await run_state.submit_in_turn(for_room, submit) is not None
                 if in_time:
                     completions.add(unsent.popleft())
             if not in_time and not (completions.pending and arrival.reached()):

@@ -13,18 +13,19 @@ from .._callables import Wrapper
 from .._errors import ExecutionError
 from .._lifecycle.run_state import RunState, Task
 from .._lifecycle.tracker import Tracker
-from .._signals import must_finish
+from .._signals import finish
 from .._streams.iteration import Channel, ProducedStream
 from .._streams.mapping import Arguments, MapStream
 from .._streams.stream import Stream
 from .._task.future_task import FutureTask, runnable
 from .._waiting.loops import current_loop
-from .._waiting.timeouts import Deadline, Timeout, deadline_after
+from .._waiting.timeouts import Timeout, deadline_after
 from .._waiting.waits import (
+    BLOCKING,
+    SUSPENDING,
     Wait,
     asks_to_stop,
     block,
-    blocking,
     drive,
     suspend,
     wait_even_if_cancelled,
@@ -114,7 +115,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
     ) -> FutureTask[T]:
         """Wait for room in the queue, then do as `submit` does."""
         submit = partial(self.submit, fn, *args, **kwargs)
-        task = await self._ft_run_state.submit_in_turn(suspend, submit)
+        task = await self._ft_run_state.submit_in_turn(SUSPENDING, submit)
         assert task is not None
         return task
 
@@ -151,14 +152,14 @@ class ExecutorService(concurrent.futures.Executor, ABC):
             if type(self).submit is _DEFAULT_SUBMIT:
                 # Made first, so that Ctrl-C in the middle of the submit cannot lose a body.
                 task = self._ft_new_task(fn, args, kwargs)
-                await self._ft_run_state.submit_in_turn(suspend, partial(self._ft_start, task))
+                await self._ft_run_state.submit_in_turn(SUSPENDING, partial(self._ft_start, task))
             else:
                 task = await self.submit_async(fn, *args, **kwargs)
             await task.join_async()
         except BaseException as error:
             if task is not None:
                 task.cancel(True)
-                await wait_even_if_cancelled(suspend, task.join_async, error)
+                await wait_even_if_cancelled(SUSPENDING, task.join_async, error)
             raise
         else:
             return task.result()  # type: ignore[no-any-return]
@@ -191,13 +192,13 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         self, fns: Iterable[Callable[[], T]], timeout: Timeout = None
     ) -> list[FutureTask[T]]:
         """Do as `invoke_all` does, but always block."""
-        return drive(batches.invoke_all, *self.__batch(fns, timeout))
+        return drive(batches.invoke_all, *self.__batch(BLOCKING, fns, timeout))
 
     async def invoke_all_async(
         self, fns: Iterable[Callable[[], T]], timeout: Timeout = None
     ) -> list[FutureTask[T]]:
         """Do as `invoke_all` does, but always as a coroutine."""
-        return await batches.invoke_all(suspend, *self.__batch(fns, timeout))
+        return await batches.invoke_all(*self.__batch(SUSPENDING, fns, timeout))
 
     def invoke_any(self, fns: Iterable[Callable[[], Any]], timeout: Timeout = None) -> Any:
         """Return the value of the first callable to succeed, and cancel the rest with an interrupt.
@@ -211,25 +212,21 @@ class ExecutorService(concurrent.futures.Executor, ABC):
 
     def invoke_any_sync(self, fns: Iterable[Callable[[], T]], timeout: Timeout = None) -> T:
         """Do as `invoke_any` does, but always block."""
-        return drive(batches.invoke_any, *self.__batch(fns, timeout))
+        return drive(batches.invoke_any, *self.__batch(BLOCKING, fns, timeout))
 
     async def invoke_any_async(self, fns: Iterable[Callable[[], T]], timeout: Timeout = None) -> T:
         """Do as `invoke_any` does, but always as a coroutine."""
-        return await batches.invoke_any(suspend, *self.__batch(fns, timeout))
+        return await batches.invoke_any(*self.__batch(SUSPENDING, fns, timeout))
 
     def __batch(
-        self, fns: Iterable[Callable[[], T]], timeout: Timeout
-    ) -> tuple[list[FutureTask[T]], batches.Start, RunState, Deadline]:
-        deadline = deadline_after(timeout)
+        self, wait: Wait, fns: Iterable[Callable[[], T]], timeout: Timeout
+    ) -> tuple[Wait, list[FutureTask[T]], batches.Start, RunState]:
+        wait = wait.by(deadline_after(timeout))
         if not isinstance(fns, Iterable):
             raise TypeError(f"expected an iterable of callables, such as [f, g], not {fns!r}")
         # Every task is made before any starts, so that one bad entry costs no work.
-        return (
-            [self._ft_new_task(fn, (), {}) for fn in fns],
-            self._ft_start,
-            self._ft_run_state,
-            deadline,
-        )
+        tasks = [self._ft_new_task(fn, (), {}) for fn in fns]
+        return wait, tasks, self._ft_start, self._ft_run_state
 
     # Streams
 
@@ -364,7 +361,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         exc_tb: TracebackType | None,
     ) -> None:
         """Shut down and wait. On Ctrl-C, an interrupt or a cancellation, `shutdown_now` instead."""
-        drive(self.__exit, exc_val)
+        drive(self.__exit, BLOCKING, exc_val)
 
     async def __aenter__(self) -> Self:
         return self
@@ -376,14 +373,14 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         exc_tb: TracebackType | None,
     ) -> None:
         """Do as `__exit__` does, without blocking the loop."""
-        await self.__exit(suspend, exc_val)
+        await self.__exit(SUSPENDING, exc_val)
 
     async def __exit(self, wait: Wait, error: BaseException | None) -> None:
         try:
             if asks_to_stop(error):
                 self._ft_stop_on_the_way_out()
                 self.shutdown(wait=False)  # A subclass may stop threads of its own there.
-            elif wait is blocking:
+            elif wait.blocks:
                 self.shutdown(wait=True)
             else:
                 self.shutdown(wait=False)
@@ -391,7 +388,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
                 await self.await_termination_async()
         except BaseException as late_error:
             if asks_to_stop(late_error):
-                must_finish(self._ft_stop_on_the_way_out)
+                finish(self._ft_stop_on_the_way_out)
             raise
 
     def _ft_stop_on_the_way_out(self) -> None:

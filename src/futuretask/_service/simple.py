@@ -6,7 +6,6 @@ from typing import TypeVar
 
 from .._lifecycle.run_state import Task, no_thread, run_task
 from .._lifecycle.tracker import Tracker
-from .._signals import off_main_thread
 from .._streams.iteration import InlineStream
 from .._streams.stream import Stream
 from .._task.future_task import FutureTask
@@ -52,7 +51,7 @@ class ThreadPerTaskExecutor(ExecutorService):
     def execute(self, command: Callable[[], object]) -> None:
         """Run `command` on a new thread. A `FutureTask` is run as itself."""
         task = command if isinstance(command, FutureTask) else FutureTask(command)
-        self._ft_run_state.accept(task, lambda task: off_main_thread(partial(self.__launch, task)))
+        self._ft_run_state.accept(task, self.__launch)
 
     def __launch(self, task: Task) -> None:
         try:

@@ -9,14 +9,22 @@ from typing import Literal, ParamSpec, Self, TypeVar
 
 from .._errors import CancellationError, ExecutionError, WaitTimeoutError
 from .._lifecycle.run_state import RunState, Task, cancel_and_interrupt
-from .._signals import locked, must_finish, off_main_thread, protect
-from .._stdlib import running_asyncio_loop
+from .._signals import finish, locked, must_finish, protect
+from .._stdlib import copy_of, running_asyncio_loop
 from .._task.future_task import FutureTask
 from .._task.outcome import Failure
 from .._waiting.goals import Goal, WaitList, wake_all
-from .._waiting.starting import new_thread
+from .._waiting.starting import new_thread, start_thread
 from .._waiting.timeouts import Deadline, Timeout, deadline_after, time_left, to_seconds
-from .._waiting.waits import Wait, asks_to_stop, block, drive, suspend, wait_even_if_cancelled
+from .._waiting.waits import (
+    BLOCKING,
+    SUSPENDING,
+    Wait,
+    asks_to_stop,
+    block,
+    drive,
+    wait_even_if_cancelled,
+)
 from .failures import distinct, origins
 
 P = ParamSpec("P")
@@ -45,7 +53,8 @@ class TaskGroup:
         self._new_task, self._start, self._run_state = new_task, start, run_state
         self._timeout = timeout
         self._deadline: Deadline = None
-        # It orders a submit against the end of the block.
+        # It orders a submit against the end of the block. Without it, the block could find no
+        # task left and end just as another thread adds one, whose body would then outlive it.
         self._lock = threading.RLock()
         self._phase: Literal["new", "open", "ended"] = "new"
         #: The tasks that have not stopped.
@@ -75,18 +84,23 @@ class TaskGroup:
         try:
             self._add(task)
             start = partial(self._start, task)
-            if not await self._run_state.submit_in_turn(
-                suspend, start, None, task._ft_until_final()
-            ):
+            for_room = SUSPENDING.or_until(task._ft_until_final())
+            if not await self._run_state.submit_in_turn(for_room, start):
                 raise self._refusal()
         except BaseException:
-            must_finish(self._give_up, task)
+            finish(self._give_up, task)
             raise
         return task
 
+    @must_finish
     def cancel(self) -> None:
         """Cancel every task with an interrupt, and refuse new ones. The block itself goes on."""
-        must_finish(self._cancel)
+        self._is_cancelled = True
+        # Last first: a worker that an interrupt sets free then finds none of them left to start.
+        for task in reversed(copy_of(self._tasks).values()):
+            if not task.done():
+                self._cancelled_tasks[id(task)] = task
+            cancel_and_interrupt(task)
 
     def _add_and_start(self, task: Task) -> None:
         self._add(task)
@@ -97,11 +111,14 @@ class TaskGroup:
     def _add(self, task: Task) -> None:
         """Make `task` a member before it starts, so that no body runs unknown to the group."""
         task._ft_keep_late_failure()
-        locked(self._lock, self._add_if_open, task)
+        self._add_if_open(task)
         task._ft_watch(self._update)
-        if self._is_cancelled:  # After the task is in: a later cancel will see it.
+        # `cancel` sets this mark and then goes through the tasks. We have added ours and now read
+        # the mark, so one of the two cancels it. The other order could let it run unseen by both.
+        if self._is_cancelled:
             raise self._refusal()
 
+    @locked
     def _add_if_open(self, task: Task) -> None:
         if self._phase == "new":
             raise RuntimeError(
@@ -124,21 +141,15 @@ class TaskGroup:
         return error
 
     def _update(self, task: Task) -> None:
-        stopped = task._ft_has_stopped()  # Read first: a late failure is in by then.
+        # Read this first. A body stores its failure and then stops. If we looked for the failure
+        # first, it could do both in between, and we would drop the task with its failure unseen.
+        stopped = task._ft_has_stopped()
         if (failure := task._ft_failure()) is not None:
             self._failures[id(failure)] = failure
             if not self._is_cancelled:
                 self.cancel()
         if stopped:
             self._tasks.pop(id(task), None)
-
-    def _cancel(self) -> None:
-        self._is_cancelled = True
-        # Last first: a worker that an interrupt sets free then finds none of them left to start.
-        for task in reversed(self._tasks.copy().values()):
-            if not task.done():
-                self._cancelled_tasks[id(task)] = task
-            cancel_and_interrupt(task)
 
     def _time_out(self) -> None:
         if not self._is_cancelled:
@@ -160,16 +171,17 @@ class TaskGroup:
     # Entering and leaving
 
     def __enter__(self) -> Self:
-        locked(self._lock, self._open)
+        self._open()
         self._deadline = deadline_after(self._timeout)
         if time_left(self._deadline) == 0:
             self._time_out()
         elif self._deadline is not None:
             # A thread keeps the time, since the block may be blocking its own thread or loop.
             timer = new_thread("TaskGroup timeout", self._keep_time, daemon=True)
-            protect(partial(off_main_thread, timer.start), self._end_if_empty)
+            protect(partial(start_thread, timer), self._end_if_empty)
         return self
 
+    @locked
     def _open(self) -> None:
         if self._phase != "new":
             raise RuntimeError("this task group has been entered before. Make a new one.")
@@ -186,10 +198,10 @@ class TaskGroup:
         exc_tb: TracebackType | None,
     ) -> bool | None:
         try:
-            return drive(self._exit, exc_val)
+            return drive(self._exit, BLOCKING, exc_val)
         except BaseException as late:
             if not self._has_waited:  # A signal handler has raised on the way there.
-                drive(self._exit, late)
+                drive(self._exit, BLOCKING, late)
             raise
 
     async def __aenter__(self) -> Self:
@@ -201,7 +213,7 @@ class TaskGroup:
         exc_val: BaseException | None,
         exc_tb: TracebackType | None,
     ) -> bool | None:
-        return await self._exit(suspend, exc_val)
+        return await self._exit(SUSPENDING, exc_val)
 
     async def _exit(self, wait: Wait, error: BaseException | None) -> bool:
         """Wait for every body, and report. Tell whether the block's `error` is to be swallowed."""
@@ -234,25 +246,24 @@ class TaskGroup:
     async def _join(self, wait: Wait) -> None:
         self._has_waited = True
         while not self._end_if_empty():
-            for task in self._tasks.copy().values():
+            for task in copy_of(self._tasks).values():
                 # One at a time, since the deadlock check can judge only a wait for one.
                 deadline = None if self._is_cancelled else self._deadline
-                if await wait(task._ft_until_stopped(), deadline):
+                if await wait.by(deadline).until(task._ft_until_stopped()):
                     self._update(task)
                 else:
                     self._time_out()
 
+    @locked
+    @must_finish
     def _end_if_empty(self) -> bool:
-        def end() -> None:
-            if not self._tasks:
-                self._phase = "ended"
-                wake_all(self._timer)
-
-        locked(self._lock, must_finish, end)
+        if not self._tasks:
+            self._phase = "ended"
+            wake_all(self._timer)
         return self._phase == "ended"
 
     def _take_failures(self) -> list[Failure]:
-        return [self._failures.pop(key) for key in self._failures.copy()]
+        return [self._failures.pop(key) for key in copy_of(self._failures)]
 
     def _raise_failures(self, own: BaseException | None) -> bool:
         """Raise what has gone wrong, unless that is only the block's `own` exception."""

@@ -5,9 +5,8 @@ from collections.abc import Iterable
 from typing import Any, TypeVar
 
 from .._task.completions import Completions
-from .._waiting.goals import Goal
-from .._waiting.timeouts import Deadline, Timeout, deadline_after
-from .._waiting.waits import Wait, wait_unless
+from .._waiting.timeouts import Timeout, deadline_after
+from .._waiting.waits import Wait
 from .stream import END, NOT_YET, Stream
 
 F = TypeVar("F", bound=concurrent.futures.Future[Any])
@@ -34,12 +33,12 @@ class CompletionStream(Stream[F]):
     def __len__(self) -> int:
         return self._length
 
-    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+    async def _step(self, wait: Wait) -> Any:
         completions = self._completions
         while completions is not None and completions.pending:
             if (task := completions.take()) is not None:
                 return task
-            if not await wait_unless(wait, completions.until_arrival(), deadline, unless):
+            if not await wait.until(completions.until_arrival()):
                 return NOT_YET
         return END
 

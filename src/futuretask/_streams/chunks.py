@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from .._log import log_unread
-from .._waiting.goals import Goal
 from .._waiting.threads import ThreadState
-from .._waiting.timeouts import ALREADY, Deadline
-from .._waiting.waits import Wait, wait_unless
+from .._waiting.timeouts import ALREADY
+from .._waiting.waits import Wait
 from .mapping import UNREAD_INPUT_ERROR, Arguments, close_all_and_wait
 from .stream import END, NOT_YET, Stream
 from .turn import Turn
@@ -25,7 +24,7 @@ class Chunks(Stream[list[Any]]):
         self._is_live = bool(arguments.streams)
         self._error: Exception | None = None
 
-    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+    async def _step(self, wait: Wait) -> Any:
         if self._error is not None:
             try:
                 raise self._error
@@ -34,7 +33,7 @@ class Chunks(Stream[list[Any]]):
         chunk: list[Any] = []
         while len(chunk) < self._size:
             try:
-                row = await self._arguments.next(wait, ALREADY if chunk else deadline, unless)
+                row = await self._arguments.next(wait.by(ALREADY) if chunk else wait)
             except Exception as error:
                 if not (chunk and self._is_live):
                     raise
@@ -74,7 +73,7 @@ class Flattened(Stream[T]):
         self._turn = Turn()
         self._is_live = chunks._is_live
 
-    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+    async def _step(self, wait: Wait) -> Any:
         turn = self._turn
         while not turn.closed:
             try:
@@ -82,13 +81,13 @@ class Flattened(Stream[T]):
             except IndexError:
                 pass
             if turn.take(wait):
-                chunk = [] if self._items else await self._chunks._next(wait, deadline, unless)
+                chunk = [] if self._items else await self._chunks._next(wait)
                 if chunk is END or chunk is NOT_YET:
                     turn.give_back()
                     return chunk
                 self._items.extend(chunk)
                 turn.give_back()
-            elif not await wait_unless(wait, turn.until_free(), deadline, unless):
+            elif not await wait.until(turn.until_free()):
                 return NOT_YET
         return END
 

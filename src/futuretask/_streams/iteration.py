@@ -25,8 +25,8 @@ from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
 from .._waiting.loops import checkpoint, current_loop, is_trio, shield
 from .._waiting.patrol import FREES_AT_ONCE, patrol
 from .._waiting.threads import ThreadState, this_thread
-from .._waiting.timeouts import Deadline, time_left
-from .._waiting.waits import Wait, blocking, drive, suspend, wait_even_if_cancelled, wait_unless
+from .._waiting.timeouts import time_left
+from .._waiting.waits import BLOCKING, SUSPENDING, Wait, drive, wait_even_if_cancelled
 from .stream import END, NOT_YET, Stream
 
 T = TypeVar("T")
@@ -72,7 +72,7 @@ class Channel(Generic[T]):
         interrupts = self.flag.sent
         for item in iterator:
             if self._put(item) and not interrupts:
-                drive(self._pause)
+                drive(self._pause, BLOCKING)
             if interrupts:
                 self.flag.check()  # Left set, it would cut the generator's clean-up short.
                 return
@@ -97,7 +97,7 @@ class Channel(Generic[T]):
             if self.flag.sent and _has_swallowed_a_cancel():
                 return
             if self._put(item):
-                await self._pause(suspend)
+                await self._pause(SUSPENDING)
             if (count := count + 1) % self.size == 0:
                 await checkpoint()  # A source that never waits must not starve the loop.
 
@@ -114,7 +114,7 @@ class Channel(Generic[T]):
             # The generator may have yielded inside `uninterruptible`, where the wait itself would
             # not hear that the stream has been closed.
             is_deaf = self.flag.is_deferred and self.flag.is_set()
-            return self._run_state.closed or is_deaf or (wait is blocking and exiting.is_set())
+            return self._run_state.closed or is_deaf or (wait.blocks and exiting.is_set())
 
         goal = Goal(
             (self._producer, self._run_state.wait_list, exiting.wait_list, self.flag.wait_list),
@@ -128,7 +128,7 @@ class Channel(Generic[T]):
             try:
                 if not FREES_AT_ONCE:  # If the stream was dropped, only its finalizer ends this.
                     patrol.collect_until_removed(self)
-                await wait(goal, None)
+                await wait.until(goal)
             finally:
                 patrol.remove(self)
         self.paused = False
@@ -141,9 +141,10 @@ class Channel(Generic[T]):
             return NOT_YET  # type: ignore[no-any-return]
         # Waking the producer only at half empty lets each side work through a run of items.
         if self.paused and len(self.items) <= self.size // 2:
-            must_finish(self._resume)
+            self._resume()
         return item
 
+    @must_finish
     def _resume(self) -> None:
         self.paused = False
         wake_all(self._producer)
@@ -177,15 +178,17 @@ class ProducedStream(Stream[T]):
         self._items_until_checkpoint = 0
         self._closed = False
 
-    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+    async def _step(self, wait: Wait) -> Any:
         channel, task = self._channel, self._task
         if self._unsent and not self._closed:
-            give_way = task._ft_until_final().by_chance() | unless
-            sent = await self._run_state.submit_in_turn(wait, self._send, deadline, give_way)
+            for_room = wait.or_until(task._ft_until_final().by_chance())
+            sent = await self._run_state.submit_in_turn(for_room, self._send)
             if sent is None and not task.done():
                 return NOT_YET
         while not self._closed:
-            ended = task.done()  # Read first: items may be put until then.
+            # Read this first. If we found the buffer empty and then the task done, the producer
+            # could have put its last items in between, and they would be lost.
+            ended = task.done()
             if (item := channel.take()) is not NOT_YET:
                 return item
             if ended:
@@ -194,7 +197,7 @@ class ProducedStream(Stream[T]):
             ready = (
                 task._ft_until_final() | Goal((channel.readers,), channel.items.__len__).by_chance()
             )
-            if not await wait_unless(wait, ready, deadline, unless):
+            if not await wait.until(ready):
                 return NOT_YET
         return END
 
@@ -249,14 +252,12 @@ class ProducedStream(Stream[T]):
             await self._checkpoint()
         elif not self._closed and (item := self._channel.take()) is not NOT_YET:
             return item
-        if (item := await self._next(suspend)) is END:
+        if (item := await self._next(SUSPENDING)) is END:
             raise StopAsyncIteration
         return item
 
+    @must_finish
     def close(self) -> None:
-        must_finish(self._close)
-
-    def _close(self) -> None:
         self._is_cut_short = not self._is_whole
         self._closed = True
         self._set_reader(None)
@@ -264,12 +265,12 @@ class ProducedStream(Stream[T]):
         self._channel.items.clear()
 
     async def _close_and_wait(self, wait: Wait, leaving: BaseException | None) -> None:
-        async def finish() -> None:
+        async def end() -> None:
             self.close()
-            await wait(self._task._ft_until_stopped(), None)
+            await wait.until(self._task._ft_until_stopped())
 
         try:
-            await wait_even_if_cancelled(wait, finish, leaving)
+            await wait_even_if_cancelled(wait, end, leaving)
         finally:
             self.close()  # A coroutine that is being closed could not even begin to wait.
 
@@ -292,8 +293,8 @@ class InlineStream(Stream[T]):
         self._inside: dict[None, ThreadState] = {}
         self._closed = False
 
-    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
-        if time_left(deadline) == 0 or (unless is not None and unless.reached()):
+    async def _step(self, wait: Wait) -> Any:
+        if time_left(wait.deadline) == 0 or wait.has_given_way():
             return NOT_YET  # The next item may take any time.
         item = self._run_alone(next, self._items, END)
         if self._closed:  # Look last: a close on another thread leaves the generator to this one.

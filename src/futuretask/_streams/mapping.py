@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 from .._errors import CancellationError
 from .._lifecycle.run_state import RunState, Task
 from .._log import log_unread, logger
-from .._signals import must_finish
+from .._signals import finish, must_finish
 from .._task.completions import Completions
 from .._waiting.goals import Goal
 from .._waiting.loops import current_loop
 from .._waiting.threads import ThreadState
 from .._waiting.timeouts import ALREADY, Deadline
-from .._waiting.waits import Wait, drive, wait_unless
+from .._waiting.waits import BLOCKING, Wait, drive
 from .stream import END, NOT_YET, Stream
 from .turn import Turn
 
@@ -34,13 +34,13 @@ class Arguments:
         self._rows = zip(*self._inputs, strict=False)
         self._row: list[Any] = []
 
-    async def next(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+    async def next(self, wait: Wait) -> Any:
         """Return the arguments of the next call, `END` or `NOT_YET`."""
         if not self.streams:
             return next(self._rows, END)
         for source in self._inputs[len(self._row) :]:
             live = _is_live(source)
-            item = await source._next(wait, deadline, unless) if live else next(source, END)
+            item = await source._next(wait) if live else next(source, END)
             if item is END and live and source._is_cut_short:
                 raise CancellationError(
                     "an input of this map was closed before its end. Read the results inside the "
@@ -130,31 +130,29 @@ class MapStream(Stream[T]):
         # wait for is left to the iteration.
         try:
             if self._is_live:
-                drive(self._refill, ALREADY, None)
+                drive(self._refill, BLOCKING.not_at_all())
             else:
-                drive(self._fill, deadline if current_loop() is None else ALREADY)
+                drive(self._fill, BLOCKING.by(deadline if current_loop() is None else ALREADY))
         except BaseException as error:
             if not isinstance(error, Exception):  # After bad input, the stdlib's calls go on too.
-                must_finish(self.close)
+                finish(self.close)
             self._end_input()
             raise
 
-    async def _fill(
-        self, wait: Wait, deadline: Deadline, unless: Goal | None = None, until_result: bool = False
-    ) -> bool:
+    async def _fill(self, wait: Wait, until_result: bool = False) -> bool:
         """Submit what fits. Give `False` if a wait ran out before a result was ready."""
         tasks, turn, is_bounded = self._tasks, self._turn, self._run_state.bounded
         while len(tasks.pending) != self._buffersize:
             submit, arguments = self._submit, self._arguments
             if submit is None or arguments is None:
                 break
-            arrival, give_way = None, unless
+            arrival, giving_way = None, wait
             if until_result and (self._is_live or is_bounded) and tasks.pending:
                 # If another reader takes the result, it must still be known why the wait ended.
                 arrival = tasks.until_arrival().latched()
-                give_way = arrival | unless
+                giving_way = wait.or_until(arrival)
             if (call := self._held_back) is None:
-                row = await arguments.next(wait, deadline, give_way)
+                row = await arguments.next(giving_way)
                 if row is END or turn.closed:
                     self._end_input()
                     break
@@ -162,8 +160,8 @@ class MapStream(Stream[T]):
                     return bool(arrival and arrival.reached())
                 call = self._held_back = partial(submit, *row)
             if is_bounded:
-                give_way = turn.until(lambda: turn.closed) | give_way
-            task = await self._run_state.submit_in_turn(wait, call, deadline, give_way)
+                giving_way = giving_way.or_until(turn.until(lambda: turn.closed))
+            task = await self._run_state.submit_in_turn(giving_way, call)
             if task is None:
                 return bool(arrival and arrival.reached())
             self._held_back = None
@@ -173,9 +171,9 @@ class MapStream(Stream[T]):
                 self._cancel(task)
         return True
 
-    async def _refill(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> bool:
+    async def _refill(self, wait: Wait) -> bool:
         try:
-            return await self._fill(wait, deadline, unless, until_result=True)
+            return await self._fill(wait, until_result=True)
         except Exception as error:  # The results before it come first.
             self._input_error = error
             self._end_input()
@@ -186,7 +184,7 @@ class MapStream(Stream[T]):
         for stream in self._streams:
             stream.close()
 
-    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> Any:
+    async def _step(self, wait: Wait) -> Any:
         tasks, turn = self._tasks, self._turn
         while (task := tasks.take()) is None or turn.closed:
             # The input is looked at first, since another reader may be adding its last call.
@@ -198,25 +196,25 @@ class MapStream(Stream[T]):
                     raise error
                 finally:
                     del error  # Its traceback keeps this frame.
-            if not await self._advance(wait, deadline, unless) and not turn.closed:
+            if not await self._advance(wait) and not turn.closed:
                 return NOT_YET
         try:
             value = task.result()
         finally:
             del task  # A failure's traceback keeps this frame.
         if self._submit is not None and turn.take(wait):
-            await self._refill(wait, ALREADY, None)  # Keep the workers busy while the caller is.
+            await self._refill(wait.not_at_all())  # Keep the workers busy while the caller is.
             turn.give_back()
         return value
 
-    async def _advance(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> bool:
-        """Submit more and wait for a result. Give `False` if `deadline` or `unless` comes first."""
+    async def _advance(self, wait: Wait) -> bool:
+        """Submit more and wait for a result. Give `False` if `wait` ends first."""
         tasks, turn = self._tasks, self._turn
         if self._submit is not None:
             if not turn.take(wait):
                 goal = tasks.until_arrival() if tasks.pending else turn.until(tasks.pending.__len__)
-                return await wait_unless(wait, turn.until_free() | goal, deadline, unless)
-            in_time = await self._refill(wait, deadline, unless)
+                return await wait.until(turn.until_free() | goal)
+            in_time = await self._refill(wait)
             turn.give_back()
             if not in_time:
                 return False
@@ -225,7 +223,7 @@ class MapStream(Stream[T]):
         goal = tasks.until_arrival()
         if self._submit is not None:  # Another reader may make room, and then leave.
             goal |= turn.until(self._has_room)
-        return await wait_unless(wait, goal, deadline, unless)
+        return await wait.until(goal)
 
     def _has_room(self) -> bool:
         return self._submit is not None and len(self._tasks.pending) != self._buffersize
@@ -242,9 +240,10 @@ class MapStream(Stream[T]):
         if self._is_live and (self._submit or self._tasks.pending or self._input_error):
             self._is_cut_short = True
         error, self._input_error = self._input_error, None
-        must_finish(self._cancel_rest)
+        self._cancel_rest()
         log_unread(UNREAD_INPUT_ERROR, error)
 
+    @must_finish
     def _cancel_rest(self) -> None:
         self._turn.close()
         self._end_input()

@@ -4,12 +4,11 @@ from types import TracebackType
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from .._errors import CancellationError, WaitTimeoutError
-from .._signals import must_finish
-from .._waiting.goals import Goal
+from .._signals import finish
 from .._waiting.loops import checkpoint
 from .._waiting.threads import ThreadState, this_thread
 from .._waiting.timeouts import Deadline
-from .._waiting.waits import Wait, drive, suspend
+from .._waiting.waits import BLOCKING, SUSPENDING, Wait, drive
 
 T = TypeVar("T")
 
@@ -33,8 +32,8 @@ class Stream(Generic[T]):
     #: Whether a live stream was closed before its last item had been read.
     _is_cut_short = False
 
-    async def _step(self, wait: Wait, deadline: Deadline, unless: Goal | None) -> T:
-        """Return the next item or `END`; or `NOT_YET` if `deadline` or `unless` comes first."""
+    async def _step(self, wait: Wait) -> T:
+        """Return the next item or `END`; or `NOT_YET` if `wait` ends first."""
         raise NotImplementedError
 
     def _timeout_message(self) -> str:
@@ -52,22 +51,23 @@ class Stream(Generic[T]):
 
     async def aclose(self) -> None:
         """Do as `close` does, and wait for the producer of `iterate`, even if cancelled."""
-        await self._close_and_wait(suspend, None)
+        await self._close_and_wait(SUSPENDING, None)
 
-    async def _next(self, wait: Wait, deadline: Deadline = None, unless: Goal | None = None) -> T:
+    async def _next(self, wait: Wait) -> T:
         """Do as `_step` does, within the stream's own timeout, and close it on an error."""
         self._started = True
-        ours_first = self._deadline is not None and (deadline is None or self._deadline <= deadline)
+        ours = self._deadline
+        ours_first = ours is not None and (wait.deadline is None or ours <= wait.deadline)
         was_cut_short = self._is_cut_short
         try:
-            item = await self._step(wait, self._deadline if ours_first else deadline, unless)
+            item = await self._step(wait.by(ours) if ours_first else wait)
             if item is END and self._is_cut_short and not was_cut_short:
                 raise CancellationError("the stream was closed while this read was waiting")
-            if item is NOT_YET and ours_first and not (unless is not None and unless.reached()):
+            if item is NOT_YET and ours_first and not wait.has_given_way():
                 raise WaitTimeoutError(self._timeout_message())
             return item
         except BaseException as error:
-            must_finish(self.close)
+            finish(self.close)
             if isinstance(error, StopAsyncIteration):  # It would pass for the end of the items.
                 raise RuntimeError("a task raised StopAsyncIteration") from error
             raise
@@ -77,7 +77,7 @@ class Stream(Generic[T]):
         try:
             await checkpoint()
         except BaseException:
-            must_finish(self.close)
+            finish(self.close)
             raise
 
     def __iter__(self) -> Self:
@@ -86,7 +86,7 @@ class Stream(Generic[T]):
     def __next__(self) -> T:
         if self._is_live:
             self._set_reader(this_thread())
-        item = drive(self._next)
+        item = drive(self._next, BLOCKING)
         if item is END:
             raise StopIteration
         return item
@@ -97,7 +97,7 @@ class Stream(Generic[T]):
     async def __anext__(self) -> T:
         self._set_reader(None)
         await self._checkpoint()
-        item = await self._next(suspend)
+        item = await self._next(SUSPENDING)
         if item is END:
             raise StopAsyncIteration
         return item
@@ -112,9 +112,9 @@ class Stream(Generic[T]):
         exc_tb: TracebackType | None,
     ) -> None:
         try:
-            drive(self._close_and_wait, exc_val)
+            drive(self._close_and_wait, BLOCKING, exc_val)
         except BaseException:
-            must_finish(self.close)  # A signal handler may have raised on the way there.
+            finish(self.close)  # A signal handler may have raised on the way there.
             raise
 
     async def __aenter__(self) -> Self:
@@ -126,7 +126,7 @@ class Stream(Generic[T]):
         exc_val: BaseException | None,
         exc_tb: TracebackType | None,
     ) -> None:
-        await self._close_and_wait(suspend, exc_val)
+        await self._close_and_wait(SUSPENDING, exc_val)
 
     def __repr__(self) -> str:
         return f"<Stream at {id(self):#x} of {self._kind}>"

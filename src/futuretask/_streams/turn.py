@@ -5,7 +5,7 @@ from collections.abc import Callable
 from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
 from .._waiting.loops import current_loop
 from .._waiting.threads import this_thread
-from .._waiting.waits import Wait, blocking
+from .._waiting.waits import Wait
 
 
 class Turn:
@@ -22,7 +22,7 @@ class Turn:
 
     def take(self, wait: Wait) -> bool:
         """Tell whether the caller now holds the turn."""
-        caller = [this_thread() if wait is blocking else current_loop()]
+        caller = [this_thread() if wait.blocks else current_loop()]
         return self._holder.setdefault(None, caller) is caller
 
     def give_back(self) -> None:

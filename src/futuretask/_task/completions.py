@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any, Generic, TypeVar
 
+from .._stdlib import copy_of
 from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
 from .core import TaskCore
 
@@ -46,11 +47,11 @@ class Completions(Generic[F]):
 
     def snapshot(self) -> list[F]:
         """Return the futures that have not been taken."""
-        return list(self.pending.copy().values())
+        return list(copy_of(self.pending).values())
 
     def close(self) -> None:
         """Stop watching."""
-        for token in self.pending.copy():
+        for token in copy_of(self.pending):
             self._remove(token)
 
     def _remove(self, token: object) -> F | None:

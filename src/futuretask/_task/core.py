@@ -1,16 +1,8 @@
 """The state machine of a task: who runs the body, how the task ends, and who is told.
 
-A task takes no lock. Each of its races is decided by `dict.setdefault`, which is thread-safe and
-lets exactly one caller win, as a compare-and-set does. There are two races:
-
-    "runner"    who runs the body     unset -> a thread or a RemoteRunner -> LEFT
-                                      unset -> BARRED, and the body never starts
-    "outcome"   how the task ends     unset -> (state, payload), for good
-
-A task is *final* once it has an outcome. It has *stopped* once its runner is also LEFT or BARRED.
-A cancel makes a running task final at once, and the task stops when its body has left.
-
 Executors use the methods under "The interface for executors", and nothing else that is private.
+Names that the library shares between its files start with `_ft_`, and those that one class keeps
+to itself with `__`. That leaves every other private name to a user's subclass.
 """
 
 import concurrent.futures
@@ -23,7 +15,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from .._callables import ASYNC_FLAGS, require_sync_callable
 from .._log import call_logged, is_ctrl_c
-from .._signals import must_finish
+from .._signals import finish, must_finish
+from .._stdlib import copy_of
 from .._waiting.flag import Flag
 from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
 from .._waiting.loops import current_loop
@@ -40,13 +33,23 @@ from .outcome import (
     mark_read,
     outcome_of,
 )
+from .races import (
+    BARRED,
+    FLAG,
+    LEFT,
+    ON_DONE_CALLER,
+    OUTCOME,
+    RUNNER,
+    STDLIB_VIEW,
+    Callbacks,
+    Races,
+    Runner,
+)
 from .runners import Owner, RemoteRunner
 from .sites import submit_site
 
 T = TypeVar("T")
 
-BARRED = object()
-LEFT = object()
 _DEV_MODE = sys.flags.dev_mode
 
 
@@ -67,7 +70,6 @@ class TaskCore(concurrent.futures.Future[T]):
 
     __slots__ = (
         "_ft_args",
-        "_ft_atomics",
         "_ft_callbacks",
         "_ft_context",
         "_ft_flag",
@@ -76,8 +78,20 @@ class TaskCore(concurrent.futures.Future[T]):
         "_ft_origin_loop",
         "_ft_outcome",
         "_ft_queued_in",
+        "_ft_races",
         "_ft_wait_list",
     )
+
+    # Most tasks never set these, and so have no slot for them.
+    #: Where the task was submitted, as the end of a sentence. Empty without `-X dev`.
+    _ft_site = ""
+    #: Whether `cancel(True)` has called every `on_interrupt` callback. Until then, `INTERRUPTING`.
+    _ft_interrupt_is_delivered = False
+    #: Whether a second executor was given the task while it waited in the first one's queue.
+    __is_queued_twice = False
+    #: Whether a task group wants the failure of a body that was cancelled, and that failure.
+    __keeps_late_failure = False
+    __late_failure: Failure | None = None
 
     def _ft_bind(self, fn: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         """Set up a new task. `submit` calls this in place of `__init__`, to save a frame."""
@@ -94,27 +108,29 @@ class TaskCore(concurrent.futures.Future[T]):
         self._ft_queued_in: Owner | None = None
         #: The loop on whose thread the task was submitted, for `run_on_loop`.
         self._ft_origin_loop: weakref.ref[Any] | None = None
-        #: All that threads race to set: "runner" and "outcome", what is made at first use, such as
-        #: "flag" and "callbacks", and the marks of things that must happen once. The three slots
-        #: below are copies, for quick reading.
-        self._ft_atomics: dict[object, Any] = {"site": submit_site()} if _DEV_MODE else {}
+        self._ft_races: Races = {}
+        # Copies of three of its entries, for quick reading. Each is set to the race's winner.
         self._ft_outcome: Outcome | None = None
         self._ft_flag: Flag | None = None
-        self._ft_callbacks: dict[object, tuple[object, Callable[[Any], object]]] | None = None
+        self._ft_callbacks: Callbacks | None = None
+        if _DEV_MODE:
+            self._ft_site = submit_site()
         #: Maps each waiter to the function that wakes it. They are woken when the task turns
         #: final, and again when it stops if that is later.
         self._ft_wait_list: WaitList = {}
 
     def run(self) -> None:
         """Run the body on this thread, unless it has been started or cancelled before."""
-        if "runner" in self._ft_atomics:
+        if RUNNER in self._ft_races:
             return
         here = this_thread()
         outer = here.task
         outcome: Outcome | None = None
         try:
             try:
-                if self._ft_atomics.setdefault("runner", here) is not here:
+                # The look above only saves time. Two threads can both pass it, or a cancel can
+                # come just after it, and this one step decides among them.
+                if self._ft_races.setdefault(RUNNER, here) is not here:
                     return
                 here.task = self
                 context = self._ft_context
@@ -144,7 +160,7 @@ class TaskCore(concurrent.futures.Future[T]):
             if outcome is None and self._ft_runner is here:
                 mark_read(outcome := outcome_of(error))
             if outcome is not None:
-                must_finish(self._ft_leave, outcome)
+                finish(self._ft_leave, outcome)
             raise
         finally:
             # A failure's traceback keeps this frame, which must not lead back to the task.
@@ -156,16 +172,17 @@ class TaskCore(concurrent.futures.Future[T]):
     # The interface for executors
 
     @property
-    def _ft_runner(self) -> object:
+    def _ft_runner(self) -> Runner | None:
         """The holder of the claim, `LEFT`, `BARRED`, or `None` while the task can be started."""
-        return self._ft_atomics.get("runner")
+        return self._ft_races.get(RUNNER)
 
     def _ft_can_start(self) -> bool:
-        return "runner" not in self._ft_atomics
+        return RUNNER not in self._ft_races
 
     def _ft_get_call(self) -> Call:
-        site = self._ft_atomics.get("site", "")
-        return Call(self._ft_fn, self._ft_args, self._ft_kwargs or {}, self._ft_context, site)
+        return Call(
+            self._ft_fn, self._ft_args, self._ft_kwargs or {}, self._ft_context, self._ft_site
+        )
 
     def _ft_drop_context(self) -> None:
         """Have the body run in the context of its thread, not in a copy of the submitter's."""
@@ -174,19 +191,21 @@ class TaskCore(concurrent.futures.Future[T]):
     def _ft_assign(self, owner: Owner) -> None:
         """Record who has accepted the task, and from which loop."""
         if self._ft_queued_in is not None and self._ft_queued_in.has_queued(self):
-            self._ft_atomics["queued twice"] = True
+            self.__is_queued_twice = True
         self._ft_queued_in = owner
         if (loop := current_loop()) is not None:
             self._ft_origin_loop = weakref.ref(loop)
 
     def _ft_claim(self, runner: RemoteRunner) -> bool:
         """Take the right to run the body. The winner must end with `_ft_leave` or `_ft_unclaim`."""
-        return self._ft_atomics.setdefault("runner", runner) is runner
+        return self._ft_races.setdefault(RUNNER, runner) is runner
 
     def _ft_unclaim(self) -> None:
         """Give the claim back for a body that has not started."""
-        del self._ft_atomics["runner"]
-        if self._ft_outcome is not None:  # It was cancelled meanwhile, and could not be barred.
+        del self._ft_races[RUNNER]
+        # A cancel that came while we held the claim could not bar the task, and left it to us to
+        # stop it. One that comes after the line above bars it itself: see `_ft_settle`.
+        if self._ft_outcome is not None:
             self._ft_bar()
             wake_all(self._ft_wait_list)
 
@@ -196,45 +215,61 @@ class TaskCore(concurrent.futures.Future[T]):
             self.__note_failure(outcome[1])
         self._ft_fn = self._ft_args = self._ft_kwargs = self._ft_context = None
         self._ft_queued_in = self._ft_origin_loop = None
-        # LEFT comes first, so that whoever sees the body's outcome also sees it stopped.
-        self._ft_atomics["runner"] = LEFT
-        self._ft_outcome = self._ft_atomics.setdefault("outcome", outcome)
+        # Whoever sees the body's outcome must also see the task stopped. A caller that has just
+        # got its result may submit again, and would find its old place in the queue still taken
+        # if the outcome came first.
+        self._ft_races[RUNNER] = LEFT
+        self._ft_outcome = self._ft_races.setdefault(OUTCOME, outcome)
         if self._ft_outcome is outcome:
             self._ft_announce()
             return True
         if outcome[0] is EXCEPTIONAL:
-            self.__note_failure(outcome[1])  # Again: the cancel may have come just now.
-        wake_all(self._ft_wait_list)  # For join.
+            # A failure that loses to a cancel has no reader, and must be logged. The first call
+            # could not know that if the cancel came just after it.
+            self.__note_failure(outcome[1])
+        wake_all(self._ft_wait_list)  # The cancel has woken those who `get`. This is for `join`.
         return False
 
+    @must_finish
     def _ft_settle(self, outcome: Outcome) -> bool:
         """End the task from outside its body, as a cancel does, and tell whether that won."""
-        return must_finish(self.__try_to_settle, outcome)
+        # Bar it first. If the outcome came first, a worker could still win the claim, and start
+        # the body of a task that its canceller has just been told will not run.
+        barred = self._ft_bar()
+        self._ft_outcome = self._ft_races.setdefault(OUTCOME, outcome)
+        if self._ft_outcome is not outcome:
+            mark_read(outcome)
+            return False
+        # An adapter that fails to send a call gives its claim back. If it did so after our first
+        # try, and before it could see our outcome, nobody would ever bar the task, and `join`
+        # would hang. So try once more, now that the outcome is set.
+        if not barred and not self._ft_bar():
+            if outcome[0] is INTERRUPTED:
+                self._ft_get_flag().send()
+                self._ft_interrupt_is_delivered = True
+            if isinstance(runner := self._ft_runner, RemoteRunner):
+                runner.cancel()
+        self._ft_announce()
+        return True
 
     def _ft_get_flag(self) -> Flag:
         if self._ft_flag is None:
-            self._ft_flag = self._ft_atomics.setdefault("flag", Flag())
+            self._ft_flag = self._ft_races.setdefault(FLAG, Flag())
         return self._ft_flag
 
-    def _ft_interrupt_once(self, request: object) -> None:
-        """Set the flag, even if the body is yet to start, unless it was set for this `request`."""
-        mine = object()
-        if self._ft_atomics.setdefault(request, mine) is mine:
-            self._ft_get_flag().send()
-
     def _ft_has_stopped(self) -> bool:
-        return self._ft_outcome is not None and self._ft_atomics.get("runner") in (LEFT, BARRED)
+        return self._ft_outcome is not None and self._ft_races.get(RUNNER) in (LEFT, BARRED)
 
     def _ft_failure(self) -> Failure | None:
         """Return how the body failed, even if a cancel has won. Reading it is left to you."""
         outcome = self._ft_outcome
         if outcome is not None and outcome[0] is EXCEPTIONAL:
             return outcome[1]  # type: ignore[no-any-return]
-        return self._ft_atomics.get("late failure")
+        return self.__late_failure
 
     def _ft_keep_late_failure(self) -> None:
         """Leave a failure after a cancel for `_ft_failure` to find, instead of logging it."""
-        self._ft_atomics["late failure"] = None
+        self.__keeps_late_failure = True
 
     def _ft_until_final(self) -> Goal:
         return Goal((self._ft_wait_list,), lambda: self._ft_outcome is not None, self.__needs)
@@ -248,6 +283,7 @@ class TaskCore(concurrent.futures.Future[T]):
         It may be called more often, on any thread, and must not raise. Waiters who come later
         are woken after it.
         """
+        # Join and then look, as every waiter does: see `goals.py`.
         self._ft_wait_list[watcher] = self.__notify
         if self._ft_outcome is not None:
             self.__notify(watcher)
@@ -258,9 +294,9 @@ class TaskCore(concurrent.futures.Future[T]):
         The parent still owns the work. So no callback runs, and the arguments are kept, since
         their finalizers could remove its files.
         """
-        self._ft_atomics["runner"] = LEFT
-        self._ft_outcome = self._ft_atomics.setdefault("outcome", (CANCELLED, None))
-        if (view := self._ft_atomics.pop("stdlib view", None)) is not None:
+        self._ft_races[RUNNER] = LEFT
+        self._ft_outcome = self._ft_races.setdefault(OUTCOME, (CANCELLED, None))
+        if (view := self._ft_races.pop(STDLIB_VIEW, None)) is not None:
             view.clear()  # A thread that is gone may hold the lock of one of its waiters.
         wake_all(self._ft_wait_list)
 
@@ -268,7 +304,7 @@ class TaskCore(concurrent.futures.Future[T]):
 
     def _ft_bar(self) -> bool:
         """Keep the body from ever starting, and tell whether it is not too late for that."""
-        if self._ft_atomics.setdefault("runner", BARRED) is not BARRED:
+        if self._ft_races.setdefault(RUNNER, BARRED) is not BARRED:
             return False
         owner = self._ft_queued_in
         if owner is not None:
@@ -277,32 +313,17 @@ class TaskCore(concurrent.futures.Future[T]):
         self._ft_queued_in = self._ft_origin_loop = None
         return True
 
-    def __try_to_settle(self, outcome: Outcome) -> bool:
-        barred = self._ft_bar()
-        self._ft_outcome = self._ft_atomics.setdefault("outcome", outcome)
-        if self._ft_outcome is not outcome:
-            mark_read(outcome)
-            return False
-        if not barred and not self._ft_bar():  # Again: a runner may have given its claim back.
-            if outcome[0] is INTERRUPTED:
-                self._ft_get_flag().send()
-                self._ft_atomics["interrupt delivered"] = True
-            if isinstance(runner := self._ft_runner, RemoteRunner):
-                runner.cancel()
-        self._ft_announce()
-        return True
-
     def _ft_announce(self) -> None:
         """Wake the waiters, call `on_done`, then call the callbacks. Safe to repeat."""
         if self._ft_wait_list:
-            for waiter, wake in self._ft_wait_list.copy().items():  # As `wake_all` does.
+            for waiter, wake in copy_of(self._ft_wait_list).items():  # As `wake_all` does.
                 wake(waiter)
         if type(self).on_done is not _NO_HOOK:
             mine = object()
-            if self._ft_atomics.setdefault("on_done caller", mine) is mine:
+            if self._ft_races.setdefault(ON_DONE_CALLER, mine) is mine:
                 call_logged("the hook", self.on_done)
         if self._ft_callbacks:
-            for key in self._ft_callbacks.copy():
+            for key in copy_of(self._ft_callbacks):
                 self._ft_call_back(key)
 
     def _ft_call_back(self, key: object) -> None:
@@ -313,6 +334,8 @@ class TaskCore(concurrent.futures.Future[T]):
             call_logged("the done-callback", entry[1], self)
 
     def __notify(self, watcher: Callable[[Any], object]) -> None:
+        # Read this first. If the body stopped after the watcher had looked and before we did, we
+        # would take the watcher off the list without its ever having seen the stop.
         last_time = self._ft_has_stopped()
         watcher(self)
         if last_time:
@@ -320,15 +343,15 @@ class TaskCore(concurrent.futures.Future[T]):
 
     def __note_failure(self, failure: Failure) -> None:
         """Fill in what the task knows of a failure, and log one that comes after a cancel."""
-        failure.site = self._ft_atomics.get("site", "")
+        failure.site = self._ft_site
         flag, outcome = self._ft_flag, self._ft_outcome
         if flag is not None and flag.provoked is not None:
             failure.expected = any(error is flag.provoked for error in unwrap(failure.error))
             flag.provoked = None
         if flag is not None and follows_a_cut(failure.error):
             failure.expected = True
-        if "late failure" in self._ft_atomics and not failure.expected:
-            self._ft_atomics["late failure"] = failure
+        if self.__keeps_late_failure and not failure.expected:
+            self.__late_failure = failure
         elif outcome is not None and outcome[0] >= CANCELLED:
             # It is no surprise if what the body was waiting for has been cancelled with it.
             failure.expected |= isinstance(failure.error, concurrent.futures.CancelledError)
@@ -341,7 +364,7 @@ class TaskCore(concurrent.futures.Future[T]):
             return (runner,)
         if isinstance(runner, RemoteRunner):
             return (runner.loop,)
-        if runner is None and owner is not None and "queued twice" not in self._ft_atomics:
+        if runner is None and owner is not None and not self.__is_queued_twice:
             return owner.starters(self)
         return (ANYONE,)
 

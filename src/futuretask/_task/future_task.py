@@ -11,8 +11,8 @@ from typing import Any, ParamSpec, TypeVar, cast, overload
 from .._callables import Wrapper, name_of, require_callable, require_sync_callable
 from .._errors import CancellationError, ExecutionError, WaitTimeoutError
 from .._log import call_logged
-from .._signals import must_finish, protect
-from .._stdlib import running_asyncio_loop
+from .._signals import finish, protect
+from .._stdlib import copy_of, running_asyncio_loop
 from .._waiting.deadlock import is_bystander
 from .._waiting.loops import current_loop
 from .._waiting.mailbox import current_mailbox
@@ -20,7 +20,6 @@ from .._waiting.threads import ThreadState, new_parker, park, this_thread, unpar
 from .._waiting.timeouts import Timeout, deadline_after
 from .._waiting.waits import block, remedy_for, suspend, with_remedy
 from .callbacks import make_safe
-from .core import BARRED
 from .mirror import AsyncioMirror, StdlibMirror
 from .outcome import (
     CANCELLED,
@@ -33,6 +32,7 @@ from .outcome import (
     mark_read,
     outcome_of,
 )
+from .races import BARRED, CALLBACKS
 from .runners import RemoteRunner
 from .stdlib_view import StdlibFuture
 
@@ -118,7 +118,7 @@ class FutureTask(StdlibFuture[T]):
         if outcome is None:
             return State.NEW
         if outcome[0] is INTERRUPTED and not self._ft_has_stopped():
-            return INTERRUPTED if "interrupt delivered" in self._ft_atomics else State.INTERRUPTING
+            return INTERRUPTED if self._ft_interrupt_is_delivered else State.INTERRUPTING
         return outcome[0]
 
     def done(self) -> bool:
@@ -179,6 +179,7 @@ class FutureTask(StdlibFuture[T]):
             waiter = mailbox.new_waiter()
             try:
                 self._ft_wait_list[waiter] = mailbox.post  # Which wakes it on its own loop.
+                # Look again: a task that ended before the line above has not seen this waiter.
                 if self._ft_outcome is None:
                     await mailbox.park(waiter, None)
             finally:
@@ -320,15 +321,17 @@ class FutureTask(StdlibFuture[T]):
             call_logged("the done-callback", make_safe(fn, self), self)
             return
         key = object()
-        callbacks = self._ft_callbacks = self._ft_atomics.setdefault("callbacks", {})
+        callbacks = self._ft_callbacks = self._ft_races.setdefault(CALLBACKS, {})
         callbacks[key] = fn, make_safe(fn, self)
-        if self._ft_outcome is not None:  # It has ended since, and may have missed the entry.
+        # The task may have ended since our first look, and gone through its callbacks before this
+        # one was among them. Or it may be doing so just now: whoever pops the entry calls it.
+        if self._ft_outcome is not None:
             self._ft_call_back(key)
 
     def remove_done_callback(self, fn: Callable[[FutureTask[T]], object]) -> int:
         """Remove `fn` from the done-callbacks, and return how many times it was there."""
         callbacks = self._ft_callbacks or {}  # `asyncio.wait` needs this method.
-        keys = [key for key, entry in callbacks.copy().items() if entry[0] == fn]
+        keys = [key for key, entry in copy_of(callbacks).items() if entry[0] == fn]
         return sum(callbacks.pop(key, None) is not None for key in keys)
 
     def set_running_or_notify_cancel(self) -> bool:
@@ -358,7 +361,7 @@ class FutureTask(StdlibFuture[T]):
         if outcome[0] is EXCEPTIONAL and self.done():
             mark_read(outcome)  # The caller has it, and is told below.
         by_hand = isinstance(self._ft_runner, _ByHand)
-        if not (must_finish(self._ft_leave, outcome) if by_hand else self._ft_settle(outcome)):
+        if not (finish(self._ft_leave, outcome) if by_hand else self._ft_settle(outcome)):
             raise concurrent.futures.InvalidStateError(f"{self!r} is already final")
 
 

@@ -5,7 +5,7 @@ import concurrent.futures
 import threading
 from typing import Any
 
-from .._signals import must_finish
+from .._signals import finish
 from .._stdlib import tolerate_late_failure
 from .._waiting.loops import CloseWatch
 from .core import TaskCore
@@ -45,7 +45,7 @@ class StdlibMirror(RemoteRunner):
             self._claim_ending.setdefault("claim", "left") == "left"
             and self._task._ft_runner is self
         ):
-            must_finish(self._task._ft_leave, outcome)
+            finish(self._task._ft_leave, outcome)
         else:
             mark_read(outcome)
 

@@ -4,9 +4,10 @@ import threading
 import weakref
 from typing import Any, TypeVar
 
-from .._stdlib import StdlibAttribute
+from .._stdlib import StdlibAttribute, copy_of
 from .core import TaskCore
 from .outcome import CANCELLED, EXCEPTIONAL, NORMAL, Outcome
+from .races import RUNNER, STDLIB_VIEW
 
 T = TypeVar("T")
 
@@ -57,7 +58,7 @@ class StdlibView:
 
     def _notify(self) -> None:
         task = self._task()
-        for waiter in self._waiters.copy():
+        for waiter in copy_of(self._waiters):
             state = task._ft_outcome[0]
             if self._waiters.pop(waiter, True):
                 continue  # Another thread has told it, or it has left.
@@ -89,10 +90,10 @@ class StdlibFuture(TaskCore[T]):
 
     @property
     def _condition(self) -> Any:  # type: ignore[override]
-        view = self._ft_atomics.get("stdlib view")
+        view = self._ft_races.get(STDLIB_VIEW)
         if view is None:
             view = StdlibView(self) if self._ft_outcome is None else _FINAL
-            view = self._ft_atomics.setdefault("stdlib view", view)
+            view = self._ft_races.setdefault(STDLIB_VIEW, view)
         elif view is not _FINAL and view._task() is None:
             view._task = weakref.ref(self)  # The collector clears it before it calls finalizers.
         return view
@@ -101,10 +102,10 @@ class StdlibFuture(TaskCore[T]):
 
     @property
     def _state(self) -> str:  # type: ignore[override]
-        view = self._ft_atomics.get("stdlib view", _FINAL)
+        view: Any = self._ft_races.get(STDLIB_VIEW, _FINAL)
         outcome = self._ft_outcome if view is _FINAL else view.outcome()
         if outcome is None:
-            return "RUNNING" if "runner" in self._ft_atomics and self.running() else "PENDING"
+            return "RUNNING" if RUNNER in self._ft_races and self.running() else "PENDING"
         # Plain "CANCELLED" does not count as done there, and would hang wait().
         return "CANCELLED_AND_NOTIFIED" if outcome[0] >= CANCELLED else "FINISHED"
 

@@ -9,7 +9,8 @@ import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, TypeVarTuple
 
-from .._signals import locked, protect, with_cleanup
+from .._signals import protect, with_cleanup, with_lock
+from .._stdlib import copy_of
 from .flag import Flag
 from .goals import WaitList
 from .threads import this_thread
@@ -93,14 +94,14 @@ class Cutting(Block):
 
     def _on_interrupt(self) -> None:
         if self._process is _process:  # A child shares its sockets with the parent.
-            locked(self._lock, self._cut)
+            with_lock(self._lock, self._cut)
 
     def _cut(self) -> None:
         # A call is cut only if its hook will raise `Interrupted`. An interrupter can be so slow
         # that the body has taken the interrupt and is now rolling back over another socket. If we
         # read the flag first, we could see it still set and then find that socket. In this order,
         # a call that we find cannot get past `unwatch` until we are done, so it sees what we saw.
-        watched = self.watched.copy()
+        watched = copy_of(self.watched)
         if self.flag.is_set():
             for thing, cut in watched.items():
                 cut(thing)
@@ -112,7 +113,7 @@ class Cutting(Block):
         """
         self.watched.pop(thing, None)
         if self.flag.sent:
-            locked(self._lock, int)
+            with_lock(self._lock, int)
 
 
 def uncut(fn: Callable[[*Args], T], *args: *Args) -> T:
@@ -139,7 +140,7 @@ class Entries:
         self._open[block] = task
 
     def leave(self, error: BaseException | None) -> None:
-        entries, task = self._open.copy(), this_thread().task
+        entries, task = copy_of(self._open), this_thread().task
         # A generator may be resumed or closed by another task than the one that entered its block.
         candidates = [entry for entry, owner in entries.items() if owner is task] or [*entries]
         for entry in reversed(candidates):

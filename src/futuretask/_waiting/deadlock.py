@@ -12,8 +12,8 @@ from functools import partial
 from typing import NamedTuple
 
 from .._errors import DeadlockError
-from .._signals import locked, with_cleanup
-from .._stdlib import running_asyncio_loop
+from .._signals import with_cleanup, with_lock
+from .._stdlib import copy_of, running_asyncio_loop
 from .flag import Flag
 from .goals import Goal
 from .loops import current_loop
@@ -59,16 +59,16 @@ def park_or_refuse(
     wait = _Wait(parker, goal, flag, {here, current_loop(), running_asyncio_loop()} - {None})
 
     def enter_and_park() -> None:
-        if stuck := locked(_table.lock, _enter, wait):
+        if stuck := with_lock(_table.lock, _enter, wait):
             raise DeadlockError(_explain(stuck, here))
         park(parker)
 
-    with_cleanup(enter_and_park, partial(locked, _table.lock, _leave, wait))
+    with_cleanup(enter_and_park, partial(with_lock, _table.lock, _leave, wait))
 
 
 def check_again() -> None:
     """Have each parked thread repeat its check, now that fewer threads can reach its goal."""
-    for wait in locked(_table.lock, _table.parked.copy).values():
+    for wait in with_lock(_table.lock, copy_of, _table.parked).values():
         unpark(wait.parker)
 
 

@@ -15,11 +15,21 @@ class Flag:
     let `on_interrupt` tell that an interrupt came even after the body has cleared it.
     """
 
-    __slots__ = ("blocks", "cutting", "is_deferred", "provoked", "sent", "taken", "wait_list")
+    __slots__ = (
+        "_requests",
+        "blocks",
+        "cutting",
+        "is_deferred",
+        "provoked",
+        "sent",
+        "taken",
+        "wait_list",
+    )
 
     def __init__(self) -> None:
         self.sent: list[None] = []
         self.taken = 0
+        self._requests: dict[object, object] = {}
         self.wait_list: WaitList = {}
         #: The exception that an `on_interrupt` callback has caused in the body.
         self.provoked: BaseException | None = None
@@ -36,6 +46,12 @@ class Flag:
     def _send(self, wait_list: WaitList) -> None:
         self.sent.append(None)
         wake_all(wait_list)
+
+    def send_once(self, request: object) -> None:
+        """Send an interrupt, unless one has been sent for this `request`."""
+        mine = object()
+        if self._requests.setdefault(request, mine) is mine:
+            self.send()
 
     def is_set(self) -> bool:
         return len(self.sent) > self.taken

@@ -3,11 +3,13 @@
 Every wait in the library follows one rule. The waiter joins a wait list, and then checks its
 condition. The other side makes the condition true, and then wakes the list. Whatever the order,
 one of them sees the other, so the list needs no lock: it is a dict, and setting, popping and
-copying are each thread-safe.
+`copy_of` are each thread-safe.
 """
 
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
+
+from .._stdlib import copy_of
 
 WaitList: TypeAlias = dict[Any, Callable[[Any], object]]
 """Maps each waiter to the function that wakes it. Waking twice must do no harm."""
@@ -18,7 +20,7 @@ ANYONE = object()
 
 def wake_all(wait_list: WaitList) -> None:
     """Wake every waiter. Each one leaves the list by itself, so this is safe to repeat."""
-    for waiter, wake in wait_list.copy().items():
+    for waiter, wake in copy_of(wait_list).items():
         wake(waiter)
 
 

@@ -11,7 +11,7 @@ from functools import partial
 from sys import modules
 from typing import Any
 
-from .._signals import locked
+from .._signals import with_lock
 from .._stdlib import running_asyncio_loop
 from .patrol import FREES_AT_ONCE, patrol
 
@@ -45,7 +45,7 @@ def is_trio(loop: object) -> bool:
 def call_soon_on_trio(token: Any, callback: Callable[[], object]) -> None:
     """Do as `token.run_sync_soon` does, whose own lock a signal handler could leave held."""
     lock = getattr(getattr(token, "_reentry_queue", None), "lock", None) or threading.RLock()
-    locked(lock, token.run_sync_soon, callback)
+    with_lock(lock, token.run_sync_soon, callback)
 
 
 def checkpoint() -> Awaitable[None]:

@@ -10,8 +10,8 @@ from functools import cache
 from sys import modules
 from typing import Any
 
-from .._signals import must_finish
-from .._stdlib import running_asyncio_loop
+from .._signals import finish
+from .._stdlib import copy_of, running_asyncio_loop
 from .goals import WaitList
 from .loops import call_soon_on_trio, current_loop, is_trio
 
@@ -34,7 +34,7 @@ class Mailbox:
             try:
                 self._request_drain()
             except BaseException:
-                must_finish(self._request_drain)  # A spare drain does no harm.
+                finish(self._request_drain)  # A spare drain does no harm.
                 raise
 
     def _request_drain(self) -> None:
@@ -59,7 +59,7 @@ class Mailbox:
             # Later posts are left to that drain, so that busy workers cannot hold the loop here.
             self._deliver(self._posted, len(self._posted))
         except BaseException:
-            must_finish(self._request_drain)  # The loop may be run again after Ctrl-C.
+            finish(self._request_drain)  # The loop may be run again after Ctrl-C.
             raise
 
     def _deliver(self, posted: deque[Any], count: int) -> None:
@@ -75,7 +75,7 @@ class _Waiters(dict[Any, None]):
     """
 
     def __call__(self, mailbox: Mailbox) -> None:
-        for waiter in self.copy():
+        for waiter in copy_of(self):
             mailbox.post(waiter)
             self.pop(waiter, None)
 

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from .._log import call_logged
-from .._stdlib import forget_this_thread
+from .._stdlib import copy_of, forget_this_thread
 
 FREES_AT_ONCE = sys.implementation.name == "cpython" and "free-threading" not in sys.version
 
@@ -69,7 +69,7 @@ class _Patrol:
         forget_this_thread()
 
     def _make_round(self) -> None:
-        for look in self._looks.copy().values():
+        for look in copy_of(self._looks).values():
             call_logged("the periodic check", look)
 
 

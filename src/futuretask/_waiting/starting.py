@@ -12,6 +12,7 @@ from contextvars import Context
 from typing import Any
 
 from .._signals import protect, release_if_held
+from .._stdlib import lock_of_thread_start
 from .threads import new_parker
 
 
@@ -28,13 +29,12 @@ def start_thread(thread: threading.Thread) -> None:
     thread may or may not have started.
     """
     thread._started = _Started()  # type: ignore[attr-defined]
-    protect(thread.start, _release_threadings_lock)
+    protect(thread.start, _release_lock)
 
 
-def _release_threadings_lock() -> None:
+def _release_lock() -> None:
     # `start` takes it in a `with` statement, which a handler can leave held on Python 3.14.
-    if (lock := getattr(threading, "_active_limbo_lock", None)) is not None:
-        release_if_held(lock)
+    release_if_held(lock_of_thread_start())
 
 
 class _Started:

@@ -1,7 +1,7 @@
 """The two ways to wait for a goal, and the means to write an algorithm once for both.
 
-An algorithm is an `async def` that takes a `Wait`. Given `suspend`, it is an ordinary coroutine.
-Given `blocking`, it never suspends, and `drive` runs it to its end on the calling thread.
+An algorithm is an `async def` that takes a `Wait`. Given `SUSPENDING`, it is an ordinary
+coroutine. Given `BLOCKING`, it never suspends, and `drive` runs it to its end on the spot.
 """
 
 import inspect
@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import nullcontext
 from itertools import starmap
 from operator import methodcaller
-from typing import Any, TypeAlias, TypeVar, TypeVarTuple
+from typing import Any, TypeVar, TypeVarTuple
 
 from .._errors import Interrupted
 from .._log import log_unread
@@ -20,13 +20,10 @@ from .goals import Goal
 from .loops import cancellation_errors, shield
 from .mailbox import current_mailbox
 from .threads import new_parker, park, this_thread, unpark
-from .timeouts import Deadline, time_left
+from .timeouts import ALREADY, Deadline, time_left
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
-
-Wait: TypeAlias = Callable[[Goal, Deadline], Awaitable[bool]]
-"""Waits for a goal and tells whether it was reached in time: `blocking` or `suspend`."""
 
 _start = methodcaller("send", None)
 
@@ -52,7 +49,8 @@ def block(goal: Goal, deadline: Deadline) -> bool:
         try:
             for wait_list in wait_lists:
                 wait_list[parker] = unpark
-            # Look again: what happened before we joined the lists did not unpark us.
+            # Look again. If the goal was reached between our last look and our joining, its waker
+            # found no parker in the list, and we would park for ever. From now on, it finds ours.
             if goal.reached() or (flag is not None and flag.is_set()):
                 continue
             if deadline is None:
@@ -79,7 +77,7 @@ async def suspend(goal: Goal, deadline: Deadline) -> bool:
         try:
             for wait_list in goal.wait_lists:
                 mailbox.add(wait_list, waiter)
-            # Look again: what happened before we joined the lists posted nothing.
+            # Look again, as `block` does, and for the same reason.
             if not goal.reached():
                 in_time = await mailbox.park(waiter, seconds)
         finally:
@@ -88,30 +86,56 @@ async def suspend(goal: Goal, deadline: Deadline) -> bool:
     return True
 
 
-async def blocking(goal: Goal, deadline: Deadline) -> bool:
-    """`block`, in the shape of a `Wait`."""
-    return block(goal, deadline)
+class Wait:
+    """How to wait, for how long, and what else ends the wait. It never changes once made."""
+
+    __slots__ = ("blocks", "deadline", "unless")
+
+    def __init__(self, blocks: bool, deadline: Deadline = None, unless: Goal | None = None) -> None:
+        #: Whether to park the thread. If not, the coroutine is suspended.
+        self.blocks = blocks
+        self.deadline = deadline
+        #: What makes the wait pointless, such as a result that could be yielded instead.
+        self.unless = unless
+
+    async def until(self, goal: Goal) -> bool:
+        """Wait for `goal`. Give `False` if the deadline or `unless` comes first."""
+        unless, deadline = self.unless, self.deadline
+        either = goal if unless is None else goal | unless
+        in_time = block(either, deadline) if self.blocks else await suspend(either, deadline)
+        return in_time and bool(unless is None or goal.reached() or not unless.reached())
+
+    def by(self, deadline: Deadline) -> "Wait":
+        """Return this wait with another deadline."""
+        return Wait(self.blocks, deadline, self.unless)
+
+    def or_until(self, goal: Goal) -> "Wait":
+        """Return this wait with one more reason to end."""
+        return Wait(self.blocks, self.deadline, goal | self.unless)
+
+    def not_at_all(self) -> "Wait":
+        """Return a wait of this kind that only looks."""
+        return _ONLY_LOOKING[self.blocks]
+
+    def has_given_way(self) -> bool:
+        """Tell whether `unless` has come."""
+        return self.unless is not None and bool(self.unless.reached())
 
 
-def drive(algorithm: Callable[[Wait, *Args], Coroutine[Any, Any, T]], *args: *Args) -> T:
-    """Run `algorithm(blocking, *args)` to its end, and return its value."""
+BLOCKING, SUSPENDING = Wait(blocks=True), Wait(blocks=False)
+_ONLY_LOOKING = {blocks: Wait(blocks, ALREADY) for blocks in (True, False)}
+
+
+def drive(algorithm: Callable[[*Args], Coroutine[Any, Any, T]], *args: *Args) -> T:
+    """Return the value of `algorithm(*args)`, which must have been given a wait that blocks."""
     try:
         # No bytecode runs between the making of the coroutine and its start. If a signal handler
         # raised there, Python would warn the user of a coroutine that was never awaited.
-        next(map(_start, starmap(algorithm, [(blocking, *args)])))
+        next(map(_start, starmap(algorithm, [args])))
     except StopIteration as stop:
         value: T = stop.value
         return value
     raise AssertionError("a blocking algorithm suspended")  # pragma: no cover
-
-
-def wait_unless(wait: Wait, goal: Goal, deadline: Deadline, unless: Goal | None) -> Awaitable[bool]:
-    """Wait for `goal`. Give `False` if `deadline` or `unless` comes first."""
-    return wait(goal, deadline) if unless is None else _wait_unless(wait, goal, deadline, unless)
-
-
-async def _wait_unless(wait: Wait, goal: Goal, deadline: Deadline, unless: Goal) -> bool:
-    return await wait(goal | unless, deadline) and bool(goal.reached() or not unless.reached())
 
 
 def asks_to_stop(error: BaseException | None) -> bool:
@@ -126,15 +150,15 @@ def _contains(error: BaseException | None, kinds: tuple[type[BaseException], ...
 
 
 async def wait_even_if_cancelled(
-    wait: Wait, finish: Callable[[], Awaitable[object]], leaving: BaseException | None
+    wait: Wait, end: Callable[[], Awaitable[object]], leaving: BaseException | None
 ) -> None:
-    """Await `finish()` until it returns, and then raise what has tried to end it early.
+    """Await `end()` until it returns, and then raise what has tried to end it early.
 
     `leaving` is the exception that is on its way out already. Cancellations and interrupts are
     outlasted however often they come. Anything else, such as Ctrl-C, ends the wait the second
     time, so that a body that never stops cannot hold its caller for good.
 
-    `finish` should not be a `partial`: a signal handler can run as one returns, before the await.
+    `end` should not be a `partial`: a signal handler can run as one returns, before the await.
     """
     outlasted: tuple[type[BaseException], ...] = (Interrupted, *cancellation_errors())
     held: BaseException | None = None
@@ -144,10 +168,10 @@ async def wait_even_if_cancelled(
     try:
         while True:
             # A cancelled scope would cancel each further await, and so make this loop spin.
-            shielded = wait is suspend and (held is not None or asks_to_stop(leaving))
+            shielded = not wait.blocks and (held is not None or asks_to_stop(leaving))
             try:
                 with shield() if shielded else nullcontext():
-                    await finish()
+                    await end()
                 break
             except outlasted as error:
                 held = held if warned else error
@@ -166,7 +190,7 @@ async def wait_even_if_cancelled(
 def _can_wait(wait: Wait, leaving: BaseException | None) -> bool:
     if sys.is_finalizing():
         return False  # No other thread will run again.
-    if wait is blocking or not isinstance(leaving, GeneratorExit):
+    if wait.blocks or not isinstance(leaving, GeneratorExit):
         return True
     # A coroutine that is being closed may not await again. An async generator may.
     thrown_in = [frame for frame, _ in traceback.walk_tb(leaving.__traceback__)][-1:]

@@ -6,8 +6,18 @@ from functools import partial
 import anyio
 import pytest
 import trio
-import uvloop
-from support import GUARD, LOOPS, Gate, all_of, current_loop, eventually_async, fail, in_thread
+from support import (
+    GUARD,
+    LOOPS,
+    NEW_LOOPS,
+    RUNS,
+    Gate,
+    all_of,
+    current_loop,
+    eventually_async,
+    fail,
+    in_thread,
+)
 
 from futuretask import (
     DeadlockError,
@@ -85,18 +95,11 @@ def test_a_sync_program_gets_the_whole_service(threaded):
     assert executed.started.wait(GUARD)
 
 
-@pytest.mark.parametrize(
-    ("name", "kind"),
-    [
-        ("asyncio", asyncio.BaseEventLoop),
-        ("uvloop", uvloop.Loop),
-        ("trio", trio.lowlevel.TrioToken),
-    ],
-)
-async def test_in_thread_starts_the_chosen_loop_from_any_other(loop, name, kind):
+@pytest.mark.parametrize("name", LOOPS)
+async def test_in_thread_starts_the_chosen_loop_from_any_other(loop, name):
     async with LoopExecutor.in_thread(**LOOPS[name]) as executor:
         theirs = await executor.run(current_loop)
-        assert isinstance(theirs, kind) and theirs is not current_loop()
+        assert type(theirs).__module__.split(".")[0] == name and theirs is not current_loop()
         assert await all_of(executor.map(double, [1, 2])) == [2, 4]
     assert executor.is_terminated()
 
@@ -206,7 +209,7 @@ async def test_cancelling_all_other_asyncio_tasks_ends_the_executor_but_not_its_
 
 
 @pytest.mark.parametrize("cancelled_before", [False, True])
-@pytest.mark.parametrize("run", [asyncio.run, uvloop.run])
+@pytest.mark.parametrize("run", RUNS)
 def test_cancelling_every_task_stops_a_coroutine_that_survives_one_cancel(run, cancelled_before):
     async def stubborn():
         try:
@@ -238,7 +241,7 @@ def test_ctrl_c_in_a_coroutine_on_the_main_thread_comes_out_bare():
         trio.run(main)
 
 
-@pytest.mark.parametrize("run", [asyncio.run, uvloop.run])
+@pytest.mark.parametrize("run", RUNS)
 def test_the_end_of_a_run_cancels_the_tasks(run):
     executor, body = LoopExecutor(), Forever()
 
@@ -258,7 +261,7 @@ def test_the_end_of_a_run_cancels_the_tasks(run):
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-@pytest.mark.parametrize("new_loop", [asyncio.new_event_loop, uvloop.new_event_loop])
+@pytest.mark.parametrize("new_loop", NEW_LOOPS)
 def test_a_loop_that_is_just_closed_strands_nothing(new_loop):
     loop, executor, started = new_loop(), LoopExecutor(), FutureTask(int)
 

@@ -10,7 +10,7 @@ import anyio
 import anyio.lowlevel
 import anyio.to_thread
 import pytest
-from support import GUARD, LOOPS, output_of
+from support import ASYNCIO_LOOPS, GUARD, LOOPS, needs_fork, output_of
 
 from futuretask import CancellationError, FutureTask, LoopExecutor, State
 
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 SOON = 0.005
 each_mode = pytest.mark.parametrize("cancellation", ["anyio", "native"])
-asyncio_loops = pytest.mark.parametrize("backend", ["asyncio", "uvloop"])
+asyncio_loops = pytest.mark.parametrize("backend", ASYNCIO_LOOPS)
 
 
 @contextmanager
@@ -547,6 +547,7 @@ def test_an_atexit_handler_can_shut_a_daemon_executor_down():
 
 
 @pytest.mark.parametrize("options", ["", "'trio'", "daemon=True"])
+@needs_fork
 def test_a_forked_child_is_told_that_the_loop_stayed_in_the_parent(options):
     source = f"""
         with LoopExecutor.in_thread({options}) as executor:
@@ -566,6 +567,7 @@ def test_a_forked_child_is_told_that_the_loop_stayed_in_the_parent(options):
     assert output_of(source) == ["True", "True", "True", "child", "parent"]
 
 
+@needs_fork
 def test_a_child_that_is_forked_inside_the_block_is_told_too():
     source = """
         import asyncio

@@ -26,6 +26,7 @@ NAMES = """
     new_single_thread_executor new_fixed_thread_pool new_cached_thread_pool
     is_interrupted check_interrupted sleep on_interrupt interruptible uninterruptible
     ExecutionError CancellationError WaitTimeoutError RejectedExecutionError DeadlockError
+    QueueFullError
     Interrupted Stream Timeout TaskGroup TaskInfo TaskReport run_on_loop to_thread default_executor
 """
 PUBLIC = {

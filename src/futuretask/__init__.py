@@ -11,6 +11,7 @@ from ._errors import (
     DeadlockError,
     ExecutionError,
     Interrupted,
+    QueueFullError,
     RejectedExecutionError,
     WaitTimeoutError,
 )
@@ -55,6 +56,7 @@ __all__ = [
     "Interrupted",
     "LoopExecutor",
     "PoolStats",
+    "QueueFullError",
     "RejectedExecutionError",
     "RunnableFuture",
     "State",

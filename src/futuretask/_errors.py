@@ -13,8 +13,9 @@ class ExecutionError(Exception):
 class CancellationError(concurrent.futures.CancelledError):
     """The task was cancelled. This is not asyncio's error, because the waiter was not."""
 
-    #: The `id` of that task, by which a `TaskGroup` knows the errors that it has caused.
-    _source = 0
+    #: By this, a `TaskGroup` knows the errors that it has caused. It is the outcome of the task, or
+    #: the group's own token. Unlike an `id`, it cannot come to stand for something else.
+    _source: object = None
 
 
 class WaitTimeoutError(TimeoutError):
@@ -23,6 +24,10 @@ class WaitTimeoutError(TimeoutError):
 
 class RejectedExecutionError(RuntimeError):
     """The executor did not take the task: it is shut down, full, or out of threads."""
+
+
+class QueueFullError(RejectedExecutionError):
+    """The executor did not take the task because its queue is full. A later try may succeed."""
 
 
 class DeadlockError(RuntimeError):

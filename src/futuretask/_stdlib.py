@@ -2,6 +2,8 @@
 
 import asyncio
 import concurrent.futures
+import gc
+import operator
 import sys
 import threading
 import weakref
@@ -38,6 +40,25 @@ def before_threads_are_joined(hook: Callable[[], None]) -> None:
 def lock_of_thread_start() -> "threading.RLock":
     """Return the lock that `Thread.start` takes, and that a new thread needs to get going."""
     return getattr(threading, "_active_limbo_lock", None) or threading.RLock()
+
+
+def read_all_threads(read: Callable[[], dict[int, Any]]) -> dict[int, Any]:
+    """Call `sys._current_frames` or `sys._current_exceptions`."""
+    if sys.version_info >= (3, 12) or sys.implementation.name != "cpython" or not gc.isenabled():
+        return read()
+    # On Python 3.11, a collection inside that call can deadlock the interpreter. With no bytecode
+    # between the steps, no other thread can turn the collector back on.
+    steps: list[Callable[[], Any]] = [gc.disable, read, gc.enable]
+    try:
+        return dict([*map(operator.call, steps)][1])
+    finally:
+        gc.enable()
+
+
+def exception_on(thread: threading.Thread) -> BaseException | None:
+    """Return the exception that another thread is handling."""
+    handled = read_all_threads(getattr(sys, "_current_exceptions", dict)).get(thread.ident or 0)
+    return handled[1] if isinstance(handled, tuple) else handled  # A tuple before Python 3.12.
 
 
 def forget_this_thread() -> None:

@@ -12,6 +12,7 @@ from types import SimpleNamespace
 from races.scheduler import Scheduler
 
 from futuretask._lifecycle import process
+from futuretask._streams import channel
 from futuretask._waiting import deadlock, threads, timeouts
 
 
@@ -28,6 +29,7 @@ def install(patch):
     patch.setattr(timeouts, "monotonic", lambda: Scheduler.latest.now)
     # This only guards against signals, and adds a timeout.
     patch.setattr(threads, "_SECOND_LOOK", math.inf)
+    patch.setattr(channel, "_STALL_SECONDS", math.inf)  # So does this, which only warns.
     # The exit of the interpreter must not wait for an executor whose threads were unwound.
     patch.setattr(process, "_states", process.WeakBag())
 

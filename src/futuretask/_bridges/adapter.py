@@ -1,24 +1,20 @@
 """This library's interface on somebody else's executor."""
 
 import concurrent.futures
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
+from .._arguments import whole_number
 from .._callables import require_sync_callable
 from .._errors import RejectedExecutionError
 from .._lifecycle.run_state import Task, run_task
-from .._pool.options import whole_number
 from .._service.service import ExecutorService
 from .._signals import finish
 from .._stdlib import why_broken
-from .._streams.chunks import Chunks, Flattened, call_each
-from .._streams.mapping import Arguments
-from .._streams.stream import Stream
 from .._task.future_task import FutureTask
 from .._task.mirror import StdlibMirror
 from .._task.outcome import CANCELLED, outcome_of
-from .._waiting.timeouts import Timeout
 from .dask_engine import DaskEngine
 from .engines import (
     EngineMirror,
@@ -140,26 +136,12 @@ class ExecutorAdapter(ExecutorService):
             )
         super()._ft_require_iterable(iterable)
 
-    def map(
-        self,
-        fn: Callable[..., T],
-        *iterables: Iterable[Any],
-        timeout: Timeout = None,
-        chunksize: int = 1,
-        buffersize: int | None = None,
-        ordered: bool = True,
-    ) -> Stream[T]:
-        """Do as `ExecutorService.map` does, with `chunksize` calls in each task.
-
-        `buffersize` then counts chunks, and a failure takes the place of its whole chunk.
-        """
-        map_ = partial(super().map, timeout=timeout, buffersize=buffersize, ordered=ordered)
+    def _ft_chunksize(self, fn: Callable[..., Any], chunksize: int) -> int:
         in_process = self._ft_on_threads or is_interpreter_pool(self.__engine)
         size = 1 if in_process else whole_number("chunksize", chunksize, least=1)
-        if size == 1:
-            return map_(fn, *iterables)
-        require_sync_callable(fn)
-        return Flattened(map_(partial(call_each, fn), Chunks(Arguments(iterables), size)))
+        if size > 1:
+            require_sync_callable(fn)
+        return size
 
 
 def _engine_for(executor: object) -> concurrent.futures.Executor:

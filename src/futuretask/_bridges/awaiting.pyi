@@ -1,5 +1,5 @@
 from abc import ABCMeta
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from typing import Any, ParamSpec, TypeVar, overload
 
 from .._service.service import ExecutorService
@@ -8,6 +8,9 @@ from .._streams.stream import Stream
 from .._task.future_task import FutureTask
 from .._waiting.timeouts import Timeout
 
+A = TypeVar("A")
+B = TypeVar("B")
+C = TypeVar("C")
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -85,10 +88,93 @@ class AwaitingService(ExecutorService, metaclass=ABCMeta):
     async def invoke_any_async(
         self, fns: Iterable[Callable[[], T]], timeout: Timeout = None
     ) -> T: ...
+    @overload  # type: ignore[override]
+    def map(
+        self,
+        fn: Callable[[A], Awaitable[T]],
+        first: Iterable[A],
+        /,
+        *,
+        timeout: Timeout = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+        ordered: bool = True,
+    ) -> Stream[T]: ...
+    @overload
+    def map(
+        self,
+        fn: Callable[[A], T],
+        first: Iterable[A],
+        /,
+        *,
+        timeout: Timeout = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+        ordered: bool = True,
+    ) -> Stream[T]: ...
+    @overload
+    def map(
+        self,
+        fn: Callable[[A, B], Awaitable[T]],
+        first: Iterable[A],
+        second: Iterable[B],
+        /,
+        *,
+        timeout: Timeout = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+        ordered: bool = True,
+    ) -> Stream[T]: ...
+    @overload
+    def map(
+        self,
+        fn: Callable[[A, B], T],
+        first: Iterable[A],
+        second: Iterable[B],
+        /,
+        *,
+        timeout: Timeout = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+        ordered: bool = True,
+    ) -> Stream[T]: ...
+    @overload
+    def map(
+        self,
+        fn: Callable[[A, B, C], Awaitable[T]],
+        first: Iterable[A],
+        second: Iterable[B],
+        third: Iterable[C],
+        /,
+        *,
+        timeout: Timeout = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+        ordered: bool = True,
+    ) -> Stream[T]: ...
+    @overload
+    def map(
+        self,
+        fn: Callable[[A, B, C], T],
+        first: Iterable[A],
+        second: Iterable[B],
+        third: Iterable[C],
+        /,
+        *,
+        timeout: Timeout = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+        ordered: bool = True,
+    ) -> Stream[T]: ...
     @overload
     def map(
         self,
         fn: Callable[..., Awaitable[T]],
+        first: Iterable[Any],
+        second: Iterable[Any],
+        third: Iterable[Any],
+        fourth: Iterable[Any],
+        /,
         *iterables: Iterable[Any],
         timeout: Timeout = None,
         chunksize: int = 1,
@@ -99,9 +185,18 @@ class AwaitingService(ExecutorService, metaclass=ABCMeta):
     def map(
         self,
         fn: Callable[..., T],
+        first: Iterable[Any],
+        second: Iterable[Any],
+        third: Iterable[Any],
+        fourth: Iterable[Any],
+        /,
         *iterables: Iterable[Any],
         timeout: Timeout = None,
         chunksize: int = 1,
         buffersize: int | None = None,
         ordered: bool = True,
     ) -> Stream[T]: ...
+    @overload
+    def asyncify(self, fn: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any, T]]: ...
+    @overload
+    def asyncify(self, fn: Callable[P, T]) -> Callable[P, Coroutine[Any, Any, T]]: ...

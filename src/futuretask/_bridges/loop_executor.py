@@ -8,14 +8,14 @@ from sys import modules
 from types import TracebackType
 from typing import Any, Literal, ParamSpec, Protocol, Self, TypeVar, overload
 
+from .._arguments import true_or_false
 from .._callables import Wrapper
 from .._errors import RejectedExecutionError
 from .._lifecycle.run_state import Task
 from .._lifecycle.tracker import Tracker
-from .._pool.options import true_or_false
 from .._service.service import not_iterable
 from .._signals import protect
-from .._streams.iteration import Channel
+from .._streams.channel import Channel
 from .._streams.stream import Stream
 from .._task.future_task import FutureTask
 from .._waiting.loops import cancellation_errors
@@ -174,6 +174,9 @@ class LoopExecutor(AwaitingService):
         """Make the task for a call that is to be awaited on the loop."""
         return FutureTask(LoopCall(fn), *args, **kwargs)
 
+    def _ft_require_body(self, fn: Callable[..., Any]) -> None:
+        LoopCall(fn)
+
     def _ft_runnable(self, fn: Callable[[], object], result: object) -> Callable[[], object]:
         call = LoopCall(fn).call
 
@@ -200,12 +203,14 @@ class LoopExecutor(AwaitingService):
         runner.mailbox.post(partial(runner.spawn, task))
 
     def iterate(  # type: ignore[override]
-        self, iterable: AsyncIterable[T], *, buffersize: int = 32
+        self, iterable: AsyncIterable[T], *, buffersize: int = 32, pinned: bool = True
     ) -> Stream[T]:
         """Pull an async iterable in one task of the loop, and yield its items on any thread.
 
-        In all else it does as `ExecutorService.iterate` does.
+        In all else it does as `ExecutorService.iterate` does. `pinned` makes no difference, since
+        this producer holds no worker.
         """
+        true_or_false("pinned", pinned)
         return super().iterate(iterable, buffersize=buffersize)  # type: ignore[arg-type]
 
     def _ft_require_iterable(self, iterable: object) -> None:

@@ -3,13 +3,14 @@
 import concurrent.futures.thread  # noqa: F401  # See the exit hook below.
 import os
 import sys
+import threading
 import weakref
 from typing import Generic, Protocol, TypeVar
 
-from .._stdlib import before_threads_are_joined, copy_of
+from .._stdlib import before_threads_are_joined, copy_of, exception_on
 from .._waiting.flag import Flag
 from .._waiting.goals import Goal
-from .._waiting.waits import block
+from .._waiting.waits import block, has_ctrl_c
 
 T = TypeVar("T")
 
@@ -57,8 +58,7 @@ def _finish_at_exit() -> None:
     exiting.send()
     states = [state for state in _states.members() if state.at_exit != "ignore"]
     # At a prompt, last_value may be left from long ago.
-    ctrl_c = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
-    ctrl_c = ctrl_c and not hasattr(sys, "ps1")
+    ctrl_c = has_ctrl_c(getattr(sys, "last_value", None)) and not hasattr(sys, "ps1")
     stopped = [state for state in states if ctrl_c and state.stops_on_ctrl_c]
     awaited = [state for state in states if state.at_exit == "finish" and state not in stopped]
     try:
@@ -72,6 +72,17 @@ def _finish_at_exit() -> None:
         for state in states:
             state.close()
             state.stop(cancel=True, interrupt=True)
+
+
+def is_a_loop_ending_on_ctrl_c() -> bool:
+    """Tell whether an asyncio loop is shutting its default executor down on the way out of Ctrl-C.
+
+    The loop only calls `shutdown(wait=True)`, on a thread that it starts for that. Meanwhile the
+    main thread is inside `asyncio.run`, with the `KeyboardInterrupt` still passing through.
+    """
+    if not threading.current_thread().name.endswith("(_do_shutdown)"):
+        return False
+    return has_ctrl_c(exception_on(threading.main_thread()))
 
 
 def _after_fork_in_child() -> None:

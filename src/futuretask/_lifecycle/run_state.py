@@ -5,7 +5,7 @@ It is apart from its executor so that threads can hold the one without keeping t
 
 import threading
 from collections.abc import Callable, Generator, Iterable
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 from .._errors import DeadlockError, RejectedExecutionError
 from .._hooks.interruptible import new_block
@@ -23,6 +23,15 @@ from . import process
 Task: TypeAlias = FutureTask[Any]
 
 
+class Producer(Protocol):
+    """The producer of an unpinned stream, which runs as a series of tasks."""
+
+    #: Stands for all of it.
+    task: Task
+    #: The latest of the series.
+    leg: Task
+
+
 class RunState:
     """The part that the thread pool and the tracker of all other executors have in common."""
 
@@ -38,6 +47,8 @@ class RunState:
         self.wait_list: WaitList = {}
         #: Threads that are in the middle of something that termination needs.
         self.busy_threads: dict[object, ThreadState] = {}
+        #: Those that have begun and not ended. Termination waits for them, also between tasks.
+        self.producers: dict[Producer, None] = {}
         self.threads = process.WeakBag[threading.Thread]()
         process.register(self)
 
@@ -72,6 +83,39 @@ class RunState:
     async def submit_in_turn(self, wait: Wait, submit: Callable[[], Task]) -> Task | None:
         """Call `submit` once the queue has a place. Give `None` if `wait` ends before that."""
         return submit()
+
+    # For the producers of streams
+
+    def has_queued_work(self) -> bool:
+        """Tell whether an unpinned producer should give its worker to another task."""
+        raise NotImplementedError
+
+    def continue_producer(self, leg: Task, start: Callable[[Task], Task]) -> None:
+        """Have the next task of an unpinned producer run. `start` is the usual way to submit."""
+        start(leg)
+
+    def forget_producer(self, producer: Producer) -> None:
+        self.producers.pop(producer, None)
+        if self.closed:
+            wake_all(self.wait_list)
+
+    def without_legs(self, tasks: list[Task]) -> list[Task]:
+        """Leave out what `stop` must not take back: each has a generator to close, if no more."""
+        legs = {id(producer.leg) for producer in copy_of(self.producers)}
+        return [task for task in tasks if id(task) not in legs]
+
+    def abandon_producers(self) -> None:
+        """After a fork, end them without running their clean-up, which is the parent's to do."""
+        while self.producers:
+            self.producers.popitem()[0].task._ft_abandon_after_fork()
+
+    def note_stall(self) -> None:
+        """Hear that a pinned producer has held this thread for long, waiting for its reader."""
+
+    def end_stall(self) -> None:
+        """Hear that the producer on this thread waits no more."""
+
+    # For the end
 
     def prepare_to_block(self) -> None:
         """Make sure that this thread is not in the way of the end that it will wait for."""

@@ -24,6 +24,7 @@ class Tracker(RunState):
     def __init__(self, at_exit: Literal["ignore", "close", "finish"] = "ignore") -> None:
         self._open: dict[int, Task] = {}
         self._unstarted: dict[int, Task] = {}
+        self._newest = 0
         self._drained = self._forked = False
         super().__init__(at_exit)
 
@@ -37,6 +38,7 @@ class Tracker(RunState):
             self.busy_threads[key] = this_thread()
             self._open[key] = task
             self._unstarted[key] = task
+            self._newest = key
             # Look again. A `close` since our first look may have found no open task, and declared
             # the executor terminated. One that comes after this look will find the task.
             if self.closed and self.take(task):
@@ -86,6 +88,11 @@ class Tracker(RunState):
         if self.closed and self.is_drained():
             wake_all(self.wait_list)
 
+    def has_queued_work(self) -> bool:
+        # We cannot see the executor's queue, but if anything is in there, the newest task is.
+        newest = self._unstarted.get(self._newest)
+        return newest is not None and newest._ft_can_start() and not self.closed
+
     def has_queued(self, task: Task) -> bool:
         return False
 
@@ -96,7 +103,7 @@ class Tracker(RunState):
         return (self.loop if id(task) in self._open else ANYONE,)
 
     def stop(self, *, cancel: bool, interrupt: bool) -> list[Task]:
-        tasks = self.open_tasks()
+        tasks = self.without_legs(self.open_tasks())
 
         def take_back() -> list[Task]:
             return [task for task in tasks if not task.done() and self._take_back(task, cancel)]
@@ -122,7 +129,8 @@ class Tracker(RunState):
 
     def is_drained(self) -> bool:
         """Tell whether the executor is closed and every task has stopped."""
-        if self.closed and not self._open:
+        # In this order: a producer is entered in `producers` while its first task is still open.
+        if self.closed and not self._open and not self.producers:
             self._drained = True  # For good: a task that shows up now is about to be refused.
         return self._drained
 
@@ -157,6 +165,7 @@ class Tracker(RunState):
 
     def reset_in_child(self) -> None:
         self.busy_threads.clear()
+        self.abandon_producers()
         if self.clean_up is not None and (self.closed or self.loop is not ANYONE):
             self.clean_up._ft_abandon_after_fork()
         if self.loop is not ANYONE and not self.closed:  # That loop does not run here.

@@ -3,13 +3,14 @@
 import os
 import threading
 import traceback
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
 from typing import Any, NamedTuple
 
 from .._callables import name_of
-from .._log import call_logged
+from .._log import call_logged, logger
 from .._task.future_task import FutureTask
 from .._task.outcome import State
 from .._task.races import BARRED
@@ -100,6 +101,16 @@ def _stack_of_body(frames: list[traceback.FrameSummary], which_run: int) -> trac
     while start < len(frames) and frames[start].filename.startswith(_PACKAGE):
         start += 1
     return traceback.StackSummary(frames[start:])
+
+
+def warn_of_starvation(pool: str, streams: list[str]) -> None:
+    logger.warning(
+        "tasks are waiting for a worker of %r, but every one has been held for seconds by a stream "
+        "that waits for its reader: %s. If those readers wait for this pool, it is stuck for good. "
+        "Pass pinned=False to iterate, or give the streams a pool of their own.",
+        pool,
+        ", ".join(f"{name} ({count})" for name, count in Counter(streams).items()),
+    )
 
 
 @dataclass(slots=True)

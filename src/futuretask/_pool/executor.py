@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from typing import Any, Literal
 
+from .._arguments import true_or_false
 from .._hooks.install import install_hooks
 from .._service.service import ExecutorService
 from .._stdlib import StdlibAttribute
 from .._task.future_task import FutureTask
 from .._waiting.timeouts import Timeout
 from .diagnostics import PoolStats, TaskInfo, TaskReport, describe_running
-from .options import Options, true_or_false
+from .options import Options
 from .pool import BROKEN_MESSAGE, Pool
 
 

@@ -1,13 +1,13 @@
 """Checks the arguments of a thread pool."""
 
 import itertools
-import operator
 import os
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, ContextDecorator
 from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
 
+from .._arguments import true_or_false, whole_number
 from .._callables import async_flags
 from .._waiting.timeouts import Timeout, to_seconds
 
@@ -88,25 +88,6 @@ class Options:
                 f"min_workers ({self.min_workers}) must not exceed max_workers ({max_workers})"
             )
         return number
-
-
-def true_or_false(name: str, value: object) -> bool:
-    if value not in (True, False):
-        raise TypeError(f"{name} must be True or False, not {value!r}")
-    return bool(value)
-
-
-def whole_number(name: str, value: Any, *, least: Literal[0, 1]) -> int:
-    """Check a count. A float such as `os.cpu_count() / 2` passes if whole, as in the stdlib."""
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    try:
-        number = operator.index(value)
-    except TypeError:
-        raise TypeError(f"{name} must be an integer, not {value!r}") from None
-    if number < least:
-        raise ValueError(f"{name} must {'be greater than 0' if least else 'not be negative'}")
-    return number
 
 
 def _bind(

@@ -15,7 +15,8 @@ from functools import partial
 from time import monotonic
 from typing import Any
 
-from .._errors import RejectedExecutionError
+from .._callables import name_of
+from .._errors import QueueFullError, RejectedExecutionError
 from .._hooks.interruptible import new_block
 from .._lifecycle.run_state import (
     RunState,
@@ -28,6 +29,7 @@ from .._lifecycle.run_state import (
 from .._log import logger
 from .._signals import finish, must_finish, protect, with_cleanup
 from .._stdlib import copy_of
+from .._task.future_task import FutureTask
 from .._task.outcome import outcome_of
 from .._task.races import BARRED
 from .._waiting import deadlock
@@ -35,7 +37,7 @@ from .._waiting.goals import ANYONE, Goal, wake_all
 from .._waiting.loops import current_loop
 from .._waiting.threads import ThreadState, this_thread
 from .._waiting.waits import BLOCKING, Wait, drive
-from .diagnostics import PoolStats, Reporter, Running
+from .diagnostics import PoolStats, Reporter, Running, warn_of_starvation
 from .options import Options
 from .queue_limit import QueueLimit
 from .work_queue import WorkQueue
@@ -62,6 +64,7 @@ class Pool(RunState):
         self._interrupt_request: object = None
         #: Each thread counts its own, and so needs no lock.
         self._rejections: dict[int, int] = {}
+        self._unwarned = {None: True}
         self._make_empty()
         super().__init__(at_exit="close" if options.daemon else "finish")
 
@@ -75,7 +78,7 @@ class Pool(RunState):
     def apply_capacity(self) -> None:
         self.limit = None
         if self.options.queue_capacity is not None:
-            self.limit = QueueLimit(self, self.options, self.workers)
+            self.limit = QueueLimit(self, self.options, self.workers, self._warn_if_starved)
         self.bounded = self.limit is not None
 
     # From the submitter to a worker
@@ -102,6 +105,8 @@ class Pool(RunState):
             workers = self.workers
             if workers.idle:
                 workers.unpark_one()
+            elif workers.stalled:
+                self._warn_if_starved()
             if len(workers.all) < self.options.max_workers and workers.shortage() > 0:
                 self._start_worker(task)
         except BaseException as error:
@@ -193,7 +198,7 @@ class Pool(RunState):
             drive(self.limit.enter, for_room, partial(self.admit, task))
             return
         self._count_rejection()
-        raise RejectedExecutionError(
+        raise QueueFullError(
             f"the queue of {options.name!r} is full (max_workers={options.max_workers}, "
             f"queue_capacity={options.queue_capacity}). {remedy}"
         )
@@ -238,6 +243,37 @@ class Pool(RunState):
         self._rejections.setdefault(thread, 0)
         self._rejections[thread] += 1  # With no call in it, where a signal handler could run.
 
+    # The producers of streams
+
+    def has_queued_work(self) -> bool:
+        if self.queue.tasks:
+            return not self.closed and self.workers.unserved() > 0
+        return self.limit is not None and self.limit.has_waiters() and not self.closed
+
+    def continue_producer(self, leg: Task, start: Callable[[Task], Task]) -> None:
+        # Its stream has been accepted, so neither a full queue nor a shutdown turns it away. While
+        # the producer has not ended, the pool is not drained, and so still starts workers.
+        if self._reporter is not None:
+            self._reporter.watch(leg)
+        self._enqueue(leg)
+        self.restore_workers()
+
+    def note_stall(self) -> None:
+        here = this_thread()
+        if here in self.workers.all and isinstance(here.task, FutureTask):
+            self.workers.stalled[here] = name_of(here.task._ft_get_call().fn)
+            self._warn_if_starved()
+
+    def end_stall(self) -> None:
+        self.workers.stalled.pop(this_thread(), None)
+
+    def _warn_if_starved(self) -> None:
+        streams = list(copy_of(self.workers.stalled).values())
+        is_wanted = self.queue.tasks or (self.limit is not None and self.limit.has_waiters())
+        if is_wanted and len(streams) >= self.options.max_workers:
+            if self._unwarned.pop(None, False):
+                warn_of_starvation(self.options.name, streams)
+
     # A worker for each task
 
     def restore_workers(self) -> None:
@@ -255,7 +291,7 @@ class Pool(RunState):
             return
         # Count it in and then look. Once the pool was drained, somebody may have seen no worker
         # and been told that it has terminated. A thread must not appear after that.
-        if self._drained:
+        if self._drained and not self.producers:
             workers.remove(worker)
         elif (cause := workers.start(worker, self.threads)) is not None:
             queued = self.queue.snapshot()
@@ -320,12 +356,15 @@ class Pool(RunState):
             self._stopping = True
             if interrupt:
                 self._interrupt_request = request
-            queued.extend(self.queue.snapshot())
+            queued.extend(self.without_legs(self.queue.snapshot()))
             unstarted = [task for task in queued if self.withdraw(task) and task._ft_runner is None]
             for running in self.running() if interrupt else ():
                 running.task._ft_get_flag().send_once(request)
             for task in unstarted if cancel else ():
                 task.cancel(False)
+            if self.producers:  # They need workers yet, to close their generators.
+                self._stopping = False
+                self.restore_workers()
             return unstarted
 
         def cancel_queued() -> None:  # The caller will never get the list.
@@ -348,9 +387,9 @@ class Pool(RunState):
 
     def is_terminated(self) -> bool:
         # Both are for good. A task or a worker that shows up later is about to be turned away.
-        if self.closed and not self.queue.tasks:
+        if self.closed and not self.queue.tasks and not self.producers:
             self._drained = True
-            if not (self.workers.all or self._caller_runs):
+            if not (self.workers.all or self._caller_runs or self.producers):
                 self._terminated = True
         return self._terminated
 
@@ -362,6 +401,7 @@ class Pool(RunState):
         taken = [worker.candidate for worker in self.workers.all]
         tasks = [*self.queue.snapshot(), *taken, *running]
         self._make_empty()
+        self.abandon_producers()
         for task in tasks:
             # A body that has made the fork goes on.
             if task is not None and task._ft_runner is not this_thread():

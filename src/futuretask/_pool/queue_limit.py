@@ -51,7 +51,10 @@ class QueueLimit:
     The lock is for those who take places. Freeing one needs no lock, so workers never wait here.
     """
 
-    def __init__(self, run_state: RunState, options: Options, workers: Workers) -> None:
+    def __init__(
+        self, run_state: RunState, options: Options, workers: Workers, on_stall: Callable[[], None]
+    ) -> None:
+        self._on_stall = on_stall
         self._run_state = run_state
         self._options = options
         self._workers = workers
@@ -61,6 +64,9 @@ class QueueLimit:
         self._lines: dict[object, OrderedDict[_Ticket, None]] = {}
         #: To be woken when a place may have come free.
         self.wait_list: WaitList = {}
+
+    def has_waiters(self) -> bool:
+        return bool(self._lines)
 
     def is_held_here(self) -> bool:
         return is_held_here(self._lock)
@@ -128,6 +134,8 @@ class QueueLimit:
 
     async def _reserve(self, ticket: _Ticket, wait: Wait) -> bool:
         while not self._reserve_or_line_up(ticket):
+            if self._workers.stalled:
+                self._on_stall()
             if not ticket.is_first and wait is SUSPENDING:
                 await ticket.suspend()
             elif not await wait.until(self._until_turn(ticket)):

@@ -1,18 +1,16 @@
 """Reads the stacks of other threads while they run."""
 
 import faulthandler
-import gc
-import operator
 import os
 import re
 import sys
 import tempfile
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from types import FrameType
-from typing import IO, Any
+from typing import IO
 
-from .._signals import protect
+from .._stdlib import read_all_threads
 
 _THREAD = re.compile(r"(?:Current t|T)hread 0x([0-9a-f]+)")
 _FRAME = re.compile(r'  File "(.*)", line (\d+|\?\?\?) in (.*)')
@@ -23,7 +21,7 @@ def stacks_of(threads: Iterable[int]) -> dict[int, list[traceback.FrameSummary]]
     """Return the frames of the threads that have these identifiers, outermost first."""
     if not _has_gil():
         return _parse(_dump_all_threads())
-    frames = _current_frames()
+    frames = read_all_threads(sys._current_frames)
     try:
         return {thread: _walk(frames[thread]) for thread in threads if thread in frames}
     finally:
@@ -38,15 +36,6 @@ def may_be_cut_off(frames: list[traceback.FrameSummary]) -> bool:
 
 def _has_gil() -> bool:
     return bool(getattr(sys, "_is_gil_enabled", lambda: True)())
-
-
-def _current_frames() -> dict[int, FrameType]:
-    if sys.version_info >= (3, 12) or sys.implementation.name != "cpython" or not gc.isenabled():
-        return sys._current_frames()
-    # On Python 3.11, a collection inside that call can deadlock the interpreter. With no bytecode
-    # between the steps, no other thread can turn the collector back on.
-    steps: list[Callable[[], Any]] = [gc.disable, sys._current_frames, gc.enable]
-    return protect(lambda: dict([*map(operator.call, steps)][1]), gc.enable)
 
 
 def _walk(top: FrameType) -> list[traceback.FrameSummary]:

@@ -40,6 +40,8 @@ class Workers:
         self.starting: dict[Worker, None] = {}
         #: The most recently idle is first. Only a worker itself joins or leaves this.
         self.idle: list[Worker] = []
+        #: Those that a pinned producer has held for long, with the name of its stream.
+        self.stalled: dict[object, str] = {}
         #: Whether the last attempt to start a thread failed.
         self._was_refused = False
         self._numbers_used = 0
@@ -83,13 +85,16 @@ class Workers:
 
     # Starting and retiring
 
-    def shortage(self) -> int:
-        """Count the workers that should be started."""
+    def unserved(self) -> int:
+        """Count the queued tasks for which no worker is idle or on its way."""
         # A worker leaves `starting` before it joins `idle`, and we read them the other way round.
         # So one that changes over meanwhile is missed, which at worst starts a spare thread. If it
         # were counted twice, a task would wait for a worker that does not exist.
-        waiting = len(self._queue.tasks) - len(self.idle) - len(self.starting)
-        return min(waiting, self._options.max_workers - len(self.all))
+        return len(self._queue.tasks) - len(self.idle) - len(self.starting)
+
+    def shortage(self) -> int:
+        """Count the workers that should be started."""
+        return min(self.unserved(), self._options.max_workers - len(self.all))
 
     def add(self, work: Callable[[Worker], None]) -> Worker | None:
         """Count in a worker if one is needed. The caller is to `start` it, or to `remove` it."""

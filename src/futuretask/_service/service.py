@@ -1,24 +1,30 @@
 """What every executor offers, built on `execute`."""
 
 import concurrent.futures
+import inspect
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterable, Callable, Iterable
-from functools import partial
+from collections.abc import AsyncIterable, Callable, Coroutine, Iterable
+from functools import partial, wraps
 from operator import methodcaller
 from types import TracebackType
 from typing import Any, ParamSpec, Self, TypeVar, overload
 
-from .._callables import Wrapper
+from .._arguments import true_or_false
+from .._callables import Wrapper, require_sync_callable
 from .._errors import ExecutionError
+from .._lifecycle.process import is_a_loop_ending_on_ctrl_c
 from .._lifecycle.run_state import RunState, Task
 from .._lifecycle.tracker import Tracker
 from .._signals import finish
-from .._streams.iteration import Channel, ProducedStream
+from .._streams.channel import Channel
+from .._streams.chunks import Chunks, Flattened, call_each
+from .._streams.iteration import ProducedStream
 from .._streams.mapping import Arguments, MapStream
+from .._streams.relay import Relay
 from .._streams.stream import Stream
 from .._task.future_task import FutureTask, runnable
-from .._waiting.loops import current_loop
+from .._waiting.loops import checkpoint, current_loop, is_in_a_cancelled_scope
 from .._waiting.timeouts import Timeout, deadline_after
 from .._waiting.waits import (
     BLOCKING,
@@ -34,6 +40,9 @@ from .._waiting.waits import (
 from . import batches
 from .task_group import TaskGroup
 
+A = TypeVar("A")
+B = TypeVar("B")
+C = TypeVar("C")
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -125,6 +134,8 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         If the caller is cancelled, so is the task, with an interrupt. The caller does not wait
         for the body to stop: see `run_and_join`.
         """
+        if is_in_a_cancelled_scope():
+            await checkpoint()
         if self._ft_run_state.bounded:
             task = await self.submit_async(fn, *args, **kwargs)
         else:
@@ -147,6 +158,8 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         If the caller is cancelled, this interrupts the body and waits for it, even if the caller
         is cancelled again.
         """
+        if is_in_a_cancelled_scope():
+            await checkpoint()
         task: Task | None = None
         try:
             if type(self).submit is _DEFAULT_SUBMIT:
@@ -165,6 +178,27 @@ class ExecutorService(concurrent.futures.Executor, ABC):
             return task.result()  # type: ignore[no-any-return]
         finally:
             del task  # A failure's traceback keeps this frame.
+
+    def asyncify(self, fn: Callable[P, T]) -> Callable[P, Coroutine[Any, Any, T]]:
+        """Make an `async def` that awaits `run(fn, ...)`, and has the name and signature of `fn`.
+
+        It serves as a decorator, also on a method, or beneath the route decorator of FastAPI.
+        """
+        self._ft_require_body(fn)
+        if inspect.isgeneratorfunction(fn):
+            raise TypeError(
+                f"{fn!r} is a generator function, whose steps would all run on the loop. Call it, "
+                "and pass the result to iterate."
+            )
+
+        @wraps(fn, updated=() if isinstance(fn, type) else ("__dict__",))
+        async def run(*args: P.args, **kwargs: P.kwargs) -> T:
+            return await self.run(fn, *args, **kwargs)
+
+        return run
+
+    def _ft_require_body(self, fn: Callable[..., Any]) -> None:
+        require_sync_callable(fn)
 
     def task_group(self, timeout: Timeout = None) -> TaskGroup:
         """Make a `TaskGroup` that runs its tasks here, and leaves this executor running.
@@ -230,21 +264,78 @@ class ExecutorService(concurrent.futures.Executor, ABC):
 
     # Streams
 
+    @overload  # type: ignore[override]
+    def map(
+        self,
+        fn: Callable[[A], T],
+        first: Iterable[A],
+        /,
+        *,
+        timeout: Timeout = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+        ordered: bool = True,
+    ) -> Stream[T]: ...
+    @overload
+    def map(
+        self,
+        fn: Callable[[A, B], T],
+        first: Iterable[A],
+        second: Iterable[B],
+        /,
+        *,
+        timeout: Timeout = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+        ordered: bool = True,
+    ) -> Stream[T]: ...
+    @overload
+    def map(
+        self,
+        fn: Callable[[A, B, C], T],
+        first: Iterable[A],
+        second: Iterable[B],
+        third: Iterable[C],
+        /,
+        *,
+        timeout: Timeout = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+        ordered: bool = True,
+    ) -> Stream[T]: ...
+    @overload
     def map(
         self,
         fn: Callable[..., T],
+        first: Iterable[Any],
+        second: Iterable[Any],
+        third: Iterable[Any],
+        fourth: Iterable[Any],
+        /,
         *iterables: Iterable[Any],
         timeout: Timeout = None,
         chunksize: int = 1,
         buffersize: int | None = None,
         ordered: bool = True,
-    ) -> Stream[T]:
+    ) -> Stream[T]: ...
+    def map(
+        self,
+        fn: Callable[..., Any],
+        *iterables: Iterable[Any],
+        timeout: Timeout = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+        ordered: bool = True,
+    ) -> Stream[Any]:
         """Call `fn` on each set of items, and yield the results under `for` or `async for`.
 
         `timeout` counts from this call. `buffersize` limits the calls whose results have not
         been yielded, so that the input may be endless. With `ordered=False`, results come as they
-        are ready. `chunksize` matters only across processes. A failure is raised as itself; that,
-        a timeout or `close()` cancels the remaining calls with an interrupt.
+        are ready. A failure is raised as itself; that, a timeout or `close()` cancels the remaining
+        calls with an interrupt.
+
+        `chunksize` matters only across processes, where it puts that many calls into each task.
+        `buffersize` then counts chunks, and a failure takes the place of its whole chunk.
 
         An input may be a stream of `iterate`. It is read as the results are, without blocking a
         loop, and is closed with the map.
@@ -254,29 +345,44 @@ class ExecutorService(concurrent.futures.Executor, ABC):
                 raise TypeError("buffersize must be an integer or None")
             if buffersize < 1:
                 raise ValueError("buffersize must be None or > 0")
-        return MapStream(
+        size = self._ft_chunksize(fn, chunksize)
+        arguments = Arguments(iterables)
+        if size > 1:
+            fn, arguments = partial(call_each, fn), Arguments([Chunks(arguments, size)])
+        results: Stream[Any] = MapStream(
             partial(self.submit, fn),
             self._ft_run_state,
-            Arguments(iterables),
+            arguments,
             deadline=deadline_after(timeout),
             buffersize=buffersize,
             ordered=ordered,
             cancel=type(self)._ft_cancel_rest_of_map,
         )
+        return Flattened(results) if size > 1 else results
 
-    def iterate(self, iterable: Iterable[T], *, buffersize: int = 32) -> Stream[T]:
-        """Pull a blocking iterable on one worker, and yield its items under `for` or `async for`.
+    def _ft_chunksize(self, fn: Callable[..., Any], chunksize: int) -> int:
+        """Return how many calls of a map are to go into one task."""
+        return 1
+
+    def iterate(
+        self, iterable: Iterable[T], *, buffersize: int = 32, pinned: bool = True
+    ) -> Stream[T]:
+        """Pull a blocking iterable on a worker, and yield its items under `for` or `async for`.
 
         One task, the producer, starts at the first read and stays at most `buffersize` items
         ahead. An error is raised as itself, after the items before it. Leaving `with` or
         `async with` interrupts the producer, closes a generator on its worker, and waits for that.
+
+        A `pinned` producer keeps one worker from start to end, as a SQLite cursor needs. With
+        `pinned=False`, it gives its worker back whenever its buffer is full or other work is
+        queued, and goes on later on any worker, so that a few workers can serve many streams.
         """
         if not isinstance(buffersize, int):
             raise TypeError(f"buffersize must be an integer, not {buffersize!r}")
         if buffersize < 1:
             raise ValueError("buffersize must be at least 1: an item needs a place to wait in")
         self._ft_require_iterable(iterable)
-        return self._ft_new_stream(iterable, buffersize)
+        return self._ft_new_stream(iterable, buffersize, true_or_false("pinned", pinned))
 
     def _ft_require_iterable(self, iterable: object) -> None:
         if isinstance(iterable, Iterable) or hasattr(type(iterable), "__getitem__"):
@@ -288,11 +394,15 @@ class ExecutorService(concurrent.futures.Executor, ABC):
             )
         raise not_iterable(iterable)
 
-    def _ft_new_stream(self, iterable: Any, buffersize: int) -> Stream[Any]:
-        channel = Channel[Any](buffersize, self._ft_run_state)
+    def _ft_new_stream(self, iterable: Any, buffersize: int, pinned: bool) -> Stream[Any]:
+        run_state = self._ft_run_state
+        channel = Channel[Any](buffersize, run_state)
+        if not pinned:
+            relay = Relay(channel, iterable, self._ft_new_task, self._ft_start, run_state)
+            return ProducedStream(channel, relay.task, relay.start, run_state)
         # The task is named after the generator, or else after the type of the iterable.
         task = self._ft_new_task(Wrapper(iterable, self._ft_producer_for(channel)), (iterable,), {})
-        return ProducedStream(channel, task, self._ft_start, self._ft_run_state)
+        return ProducedStream(channel, task, self._ft_start, run_state)
 
     def _ft_producer_for(self, channel: Channel[Any]) -> Callable[[Any], object]:
         return channel.pull
@@ -308,7 +418,9 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         if run_state.closed and sys.is_finalizing():
             return  # From a late `__del__`: daemon workers are frozen, and would never end.
         run_state.close()
-        if cancel_futures:
+        if wait and run_state.stops_on_ctrl_c and is_a_loop_ending_on_ctrl_c():
+            run_state.stop_on_the_way_out()
+        elif cancel_futures:
             run_state.stop(cancel=True, interrupt=False)
         if wait:
             self.await_termination_sync()

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from .._lifecycle.run_state import Task, no_thread, run_task
 from .._lifecycle.tracker import Tracker
-from .._streams.iteration import InlineStream
+from .._streams.inline import InlineStream
 from .._streams.stream import Stream
 from .._task.future_task import FutureTask
 from .service import ExecutorService
@@ -35,7 +35,7 @@ class DirectExecutor(ExecutorService):
         if self._ft_run_state.take(task):
             run_task(task)
 
-    def _ft_new_stream(self, iterable: Iterable[T], buffersize: int) -> Stream[T]:
+    def _ft_new_stream(self, iterable: Iterable[T], buffersize: int, pinned: bool) -> Stream[T]:
         return InlineStream(iterable, self._ft_run_state)
 
 

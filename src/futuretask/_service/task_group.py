@@ -64,6 +64,7 @@ class TaskGroup:
         self._cancelled_tasks: dict[int, Task] = {}
         self._is_cancelled = self._timed_out = self._has_waited = False
         self._timer: WaitList = {}
+        self._token = object()
         return self
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> FutureTask[T]:
@@ -137,7 +138,7 @@ class TaskGroup:
 
     def _refusal(self) -> CancellationError:
         error = CancellationError("the task group has been cancelled, and takes no more tasks")
-        error._source = id(self)
+        error._source = self._token
         return error
 
     def _update(self, task: Task) -> None:
@@ -158,8 +159,10 @@ class TaskGroup:
 
     def _is_echo(self, error: BaseException) -> bool:
         """Tell whether `error` only says that the group has cancelled something."""
-        source = error._source if isinstance(error, CancellationError) else None
-        return source == id(self) or source in self._cancelled_tasks
+        if not isinstance(error, CancellationError) or (source := error._source) is None:
+            return False
+        tasks = copy_of(self._cancelled_tasks).values()
+        return source is self._token or any(task._ft_has_outcome(source) for task in tasks)
 
     def _is_echo_of_asyncio(self, error: BaseException) -> bool:
         """`wrap_future` raises asyncio's error for a cancelled task, though nobody cancels us."""

@@ -96,7 +96,7 @@ class Flattened(Stream[T]):
 
     def close(self) -> None:
         self._chunks.close()
-        self._is_cut_short |= self._is_live and (bool(self._items) or self._chunks._is_cut_short)
+        self._is_cut_short |= bool(self._items) or self._chunks._is_cut_short
         self._turn.close()
         self._items.clear()
 

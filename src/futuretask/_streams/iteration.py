@@ -1,159 +1,20 @@
-"""The stream that `iterate` returns: one task puts items into a buffer, and a reader takes them."""
+"""The stream that `iterate` returns. It takes the items that a producer puts into a `Channel`."""
 
-import asyncio
-from collections import deque
 from collections.abc import (
-    AsyncGenerator,
-    AsyncIterable,
-    AsyncIterator,
     Callable,
-    Generator,
-    Iterable,
-    Iterator,
 )
-from contextvars import copy_context
-from inspect import GEN_CLOSED, getgeneratorstate
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
-from .._errors import CancellationError, DeadlockError, Interrupted
-from .._lifecycle.process import exiting
+from .._errors import CancellationError
 from .._lifecycle.run_state import RunState, Task, cancel_and_interrupt
 from .._signals import must_finish
-from .._task.context import separate
-from .._waiting.flag import Flag
-from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
-from .._waiting.loops import checkpoint, current_loop, is_trio, shield
-from .._waiting.patrol import FREES_AT_ONCE, patrol
+from .._waiting.goals import Goal
 from .._waiting.threads import ThreadState, this_thread
-from .._waiting.timeouts import time_left
-from .._waiting.waits import BLOCKING, SUSPENDING, Wait, drive, wait_even_if_cancelled
+from .._waiting.waits import SUSPENDING, Wait, wait_even_if_cancelled
+from .channel import Channel
 from .stream import END, NOT_YET, Stream
 
 T = TypeVar("T")
-
-
-class Channel(Generic[T]):
-    """The buffer, and the producer's side of it.
-
-    The producer holds this and not the stream, so that a stream can be dropped while it runs.
-    """
-
-    #: The producer's. Any interrupt ends the stream, even one that the source has swallowed.
-    flag: Flag
-
-    def __init__(self, size: int, run_state: RunState) -> None:
-        self.items: deque[T] = deque()
-        self.size = size
-        #: Whether the producer waits for the reader, who then clears this and wakes it.
-        self.paused = False
-        self.readers: WaitList = {}
-        #: The thread that last read under `for`, on which a paused producer depends.
-        self.reading_thread: ThreadState | None = None
-        #: The thread that is submitting the producer just now.
-        self.starting_thread: ThreadState | None = None
-        self._producer: WaitList = {}
-        self._run_state = run_state
-
-    def pull(self, iterable: Iterable[T]) -> None:
-        """Be the producer's body on a thread."""
-        if this_thread() is self.starting_thread:
-            raise DeadlockError(
-                "this executor runs the producer of a stream on its reader's thread, where it "
-                "could never be read. Use an executor that has threads, or DirectExecutor."
-            )
-        iterator = iter(iterable)
-        try:
-            self._put_all(iterator)
-        finally:
-            if isinstance(iterator, Generator):
-                iterator.close()
-
-    def _put_all(self, iterator: Iterator[T]) -> None:
-        interrupts = self.flag.sent
-        for item in iterator:
-            if self._put(item) and not interrupts:
-                drive(self._pause, BLOCKING)
-            if interrupts:
-                self.flag.check()  # Left set, it would cut the generator's clean-up short.
-                return
-
-    async def pull_async(self, iterable: AsyncIterable[T]) -> None:
-        """Be the producer's body on a loop."""
-        iterator = aiter(iterable)
-        # Scopes must nest, so the shield for the clean-up stands outside the generator's own.
-        scope: Any = shield()
-        scope.shield = False
-        with scope:
-            try:
-                await self._put_all_async(iterator)
-            finally:
-                if isinstance(iterator, AsyncGenerator):
-                    scope.shield = True
-                    await iterator.aclose()
-
-    async def _put_all_async(self, iterator: AsyncIterator[T]) -> None:
-        count = 0
-        while (item := await anext(iterator, END)) is not END:
-            if self.flag.sent and _has_swallowed_a_cancel():
-                return
-            if self._put(item):
-                await self._pause(SUSPENDING)
-            if (count := count + 1) % self.size == 0:
-                await checkpoint()  # A source that never waits must not starve the loop.
-
-    def _put(self, item: T) -> bool:
-        """Hand `item` over, and tell whether the buffer is now full."""
-        self.items.append(item)
-        count = len(self.items)
-        if count <= 1 and self.readers:  # A reader waits only if it has found the buffer empty.
-            wake_all(self.readers)
-        return count >= self.size
-
-    async def _pause(self, wait: Wait) -> None:
-        def must_end() -> bool:
-            # The generator may have yielded inside `uninterruptible`, where the wait itself would
-            # not hear that the stream has been closed.
-            is_deaf = self.flag.is_deferred and self.flag.is_set()
-            return self._run_state.closed or is_deaf or (wait.blocks and exiting.is_set())
-
-        goal = Goal(
-            (self._producer, self._run_state.wait_list, exiting.wait_list, self.flag.wait_list),
-            lambda: not self.paused or len(self.items) <= self.size // 2 or must_end(),
-            lambda: (self.reading_thread or ANYONE,),
-        )
-        while len(self.items) >= self.size:
-            if must_end():
-                raise Interrupted("the executor was shut down")
-            self.paused = True
-            try:
-                if not FREES_AT_ONCE:  # If the stream was dropped, only its finalizer ends this.
-                    patrol.collect_until_removed(self)
-                await wait.until(goal)
-            finally:
-                patrol.remove(self)
-        self.paused = False
-
-    def take(self) -> T:
-        """Return the oldest item, or `NOT_YET`."""
-        try:
-            item = self.items.popleft()
-        except IndexError:
-            return NOT_YET  # type: ignore[no-any-return]
-        # Waking the producer only at half empty lets each side work through a run of items.
-        if self.paused and len(self.items) <= self.size // 2:
-            self._resume()
-        return item
-
-    @must_finish
-    def _resume(self) -> None:
-        self.paused = False
-        wake_all(self._producer)
-
-
-def _has_swallowed_a_cancel() -> bool:
-    """Tell whether asyncio has cancelled this task, which unlike trio it does only once."""
-    task = None if is_trio(current_loop()) else asyncio.current_task()
-    return task is not None and task.cancelling() > 0
 
 
 class ProducedStream(Stream[T]):
@@ -277,63 +138,3 @@ class ProducedStream(Stream[T]):
     def __del__(self) -> None:
         if not self._closed:
             self.close()
-
-
-class InlineStream(Stream[T]):
-    """Pulls each item on the reader's own thread, and all in one context."""
-
-    _kind = "iterate"
-    _is_live = True
-
-    def __init__(self, iterable: Iterable[T], run_state: RunState) -> None:
-        self._context = copy_context()
-        separate(self._context)
-        self._items: Generator[T] = _pull_inline(iterable, run_state)
-        #: Has one entry while a thread is inside the generator.
-        self._inside: dict[None, ThreadState] = {}
-        self._closed = False
-
-    async def _step(self, wait: Wait) -> Any:
-        if time_left(wait.deadline) == 0 or wait.has_given_way():
-            return NOT_YET  # The next item may take any time.
-        item = self._run_alone(next, self._items, END)
-        if self._closed:  # Look last: a close on another thread leaves the generator to this one.
-            self.close()
-            return END
-        if item is NOT_YET:
-            raise RuntimeError(
-                "another thread is reading this stream, and that of a DirectExecutor serves one "
-                "at a time. To share a stream, make it with an executor that has threads."
-            )
-        return item
-
-    def _run_alone(self, fn: Callable[..., Any], *args: Any) -> Any:
-        """Call `fn` in the stream's context, or return `NOT_YET` if another thread is in there."""
-        here = this_thread()
-        if self._inside.setdefault(None, here) is not here:
-            return NOT_YET
-        try:
-            return self._context.run(fn, *args)
-        finally:
-            self._inside.clear()
-
-    def close(self) -> None:
-        self._is_cut_short |= getgeneratorstate(self._items) != GEN_CLOSED
-        self._closed = True
-        self._run_alone(self._items.close)
-
-    def __del__(self) -> None:
-        if self._started:  # Not `close`, which needs globals that are gone late in the exit.
-            self._context.run(self._items.close)
-
-
-def _pull_inline(iterable: Iterable[T], run_state: RunState) -> Generator[T]:
-    if run_state.closed:
-        raise run_state.refusal()
-    iterator = iter(iterable)
-    try:
-        for item in iterator:  # noqa: UP028  # `yield from` would close files and cursors too.
-            yield item
-    finally:
-        if isinstance(iterator, Generator):
-            iterator.close()

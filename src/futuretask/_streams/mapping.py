@@ -237,7 +237,7 @@ class MapStream(Stream[T]):
 
     def close(self) -> None:
         """Cancel the calls whose results have not been yielded, and submit no more."""
-        if self._is_live and (self._submit or self._tasks.pending or self._input_error):
+        if self._submit or self._tasks.pending or self._input_error:
             self._is_cut_short = True
         error, self._input_error = self._input_error, None
         self._cancel_rest()

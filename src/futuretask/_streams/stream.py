@@ -8,7 +8,7 @@ from .._signals import finish
 from .._waiting.loops import checkpoint
 from .._waiting.threads import ThreadState, this_thread
 from .._waiting.timeouts import Deadline
-from .._waiting.waits import BLOCKING, SUSPENDING, Wait, drive
+from .._waiting.waits import BLOCKING, SUSPENDING, Wait, asks_to_stop, drive
 
 T = TypeVar("T")
 
@@ -20,6 +20,7 @@ class Stream(Generic[T]):
     """The iterator that `iterate`, `map` and `as_completed` return.
 
     It blocks under `for` and suspends under `async for`. Like a generator, it ends on an error.
+    A read that is cancelled closes it too, and later reads then raise `CancellationError`.
     Use it in `with` or `async with` to have it closed however the block ends. Only the stream of
     `as_completed` has a length.
     """
@@ -29,8 +30,12 @@ class Stream(Generic[T]):
     _deadline: Deadline = None
     #: Whether a producer makes the items as they are read, so that `map` must not wait for all.
     _is_live = False
-    #: Whether a live stream was closed before its last item had been read.
+    #: Whether it was closed before its last item had been read.
     _is_cut_short = False
+    #: Whether a read has found the end, or an error, which ends a stream as it does a generator.
+    _has_ended = False
+    #: Whether it was closed because a read was cancelled. No later read may take that for the end.
+    _read_was_cancelled = False
 
     async def _step(self, wait: Wait) -> T:
         """Return the next item or `END`; or `NOT_YET` if `wait` ends first."""
@@ -61,23 +66,41 @@ class Stream(Generic[T]):
         was_cut_short = self._is_cut_short
         try:
             item = await self._step(wait.by(ours) if ours_first else wait)
-            if item is END and self._is_cut_short and not was_cut_short:
-                raise CancellationError("the stream was closed while this read was waiting")
-            if item is NOT_YET and ours_first and not wait.has_given_way():
+            if item is END:
+                self._check_end(was_cut_short)
+            elif item is NOT_YET and ours_first and not wait.has_given_way():
                 raise WaitTimeoutError(self._timeout_message())
             return item
         except BaseException as error:
-            finish(self.close)
+            finish(self._close_after, error)
             if isinstance(error, StopAsyncIteration):  # It would pass for the end of the items.
                 raise RuntimeError("a task raised StopAsyncIteration") from error
             raise
+
+    def _check_end(self, was_cut_short: bool) -> None:
+        if self._read_was_cancelled:
+            raise CancellationError(
+                "the stream was closed when a read of it was cancelled, as by a timeout. To go on "
+                "reading after a timeout, wait for the read without cancelling it."
+            )
+        if self._is_cut_short and not was_cut_short:
+            raise CancellationError("the stream was closed while this read was waiting")
+        self._has_ended = True
+
+    def _close_after(self, error: BaseException) -> None:
+        # The mark comes first, so that a reader whom the close wakes finds it.
+        if not (asks_to_stop(error) or isinstance(error, GeneratorExit)):
+            self._has_ended = True
+        elif not self._has_ended:
+            self._read_was_cancelled = True
+        self.close()
 
     async def _checkpoint(self) -> None:
         """Give the loop a turn, so that items that are always ready do not starve it."""
         try:
             await checkpoint()
-        except BaseException:
-            finish(self.close)
+        except BaseException as error:
+            finish(self._close_after, error)
             raise
 
     def __iter__(self) -> Self:

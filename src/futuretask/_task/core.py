@@ -260,6 +260,9 @@ class TaskCore(concurrent.futures.Future[T]):
     def _ft_has_stopped(self) -> bool:
         return self._ft_outcome is not None and self._ft_races.get(RUNNER) in (LEFT, BARRED)
 
+    def _ft_has_outcome(self, outcome: object) -> bool:
+        return self._ft_outcome is outcome
+
     def _ft_failure(self) -> Failure | None:
         """Return how the body failed, even if a cancel has won. Reading it is left to you."""
         outcome = self._ft_outcome
@@ -363,7 +366,7 @@ class TaskCore(concurrent.futures.Future[T]):
         if isinstance(runner, ThreadState):
             return (runner,)
         if isinstance(runner, RemoteRunner):
-            return (runner.loop,)
+            return runner.needs()
         if runner is None and owner is not None and not self.__is_queued_twice:
             return owner.starters(self)
         return (ANYONE,)

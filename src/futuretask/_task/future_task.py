@@ -246,7 +246,7 @@ class FutureTask(StdlibFuture[T]):
         if outcome[0] is not EXCEPTIONAL:
             how = "cancelled" if outcome[0] is CANCELLED else "cancelled by an interrupt"
             cancellation = CancellationError(f"the task was {how}")
-            cancellation._source = id(self)
+            cancellation._source = outcome
             return cancellation
         failure = outcome[1].read()
         error = ExecutionError(f"the task raised {describe(failure)}{outcome[1].site}")

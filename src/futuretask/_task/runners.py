@@ -27,6 +27,10 @@ class RemoteRunner:
     #: The loop on which the body's progress depends, if we know of one.
     loop: Any = ANYONE
 
+    def needs(self) -> Iterable[object]:
+        """List the threads or loops of which one must move for the body to get on."""
+        return (self.loop,)
+
     def running(self) -> bool:
         """Tell whether the body has started."""
         return True

@@ -18,6 +18,7 @@ from .flag import Flag
 from .goals import Goal
 from .loops import current_loop
 from .threads import ThreadState, park, unpark
+from .timeouts import Deadline
 
 
 class _Wait(NamedTuple):
@@ -50,20 +51,19 @@ def is_bystander(here: ThreadState) -> bool:
 
 
 def park_or_refuse(
-    parker: threading.Lock, goal: Goal, here: ThreadState, flag: Flag | None
-) -> None:
-    """Park without a timeout, or raise `DeadlockError` if nobody could ever reach `goal`."""
+    parker: threading.Lock, goal: Goal, here: ThreadState, flag: Flag | None, deadline: Deadline
+) -> bool:
+    """Do as `park` does, or raise `DeadlockError` if nobody could ever reach `goal`."""
     if is_bystander(here):
-        park(parker)
-        return
+        return park(parker, deadline)
     wait = _Wait(parker, goal, flag, {here, current_loop(), running_asyncio_loop()} - {None})
 
-    def enter_and_park() -> None:
+    def enter_and_park() -> bool:
         if stuck := with_lock(_table.lock, _enter, wait):
             raise DeadlockError(_explain(stuck, here))
-        park(parker)
+        return park(parker, deadline)
 
-    with_cleanup(enter_and_park, partial(with_lock, _table.lock, _leave, wait))
+    return with_cleanup(enter_and_park, partial(with_lock, _table.lock, _leave, wait))
 
 
 def check_again() -> None:
@@ -96,7 +96,8 @@ def _find_stuck(start: _Wait) -> set[object]:
                     return set()
                 needed.add(other)
                 waits.append(its_wait)
-    # This comes last: a thread that left the picture during the search did its work first.
+    # This comes last. A worker can finish a task and retire while we search. If we had looked at
+    # the goals first, we would have found that one unreached, and then nobody left to reach it.
     if any(wait.goal.reached() or (wait.flag and wait.flag.is_set()) for wait in waits):
         return set()
     return needed
@@ -113,7 +114,7 @@ def _explain(stuck: set[object], here: ThreadState) -> str:
         return (
             "the producer of a stream keeps its worker until the stream is read to the end or "
             "closed, and its reader is waiting for work that needs that worker. Close the stream "
-            "first, use another pool for one of the two, or raise max_workers."
+            "first, pass pinned=False to iterate, use another pool, or raise max_workers."
         )
     pools = {thread.pool_name for thread in threads}
     if pools == {None}:

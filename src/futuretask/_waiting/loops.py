@@ -1,6 +1,7 @@
 """Finds the event loop that runs on this thread, without importing trio or anyio."""
 
 import asyncio
+import math
 import os
 import threading
 import weakref
@@ -51,6 +52,20 @@ def call_soon_on_trio(token: Any, callback: Callable[[], object]) -> None:
 def checkpoint() -> Awaitable[None]:
     """Let the loop run its other work, and deliver a cancellation."""
     return modules["trio"].lowlevel.checkpoint() if is_trio(current_loop()) else asyncio.sleep(0)
+
+
+def is_in_a_cancelled_scope() -> bool:
+    """Tell whether a cancel scope of trio or anyio would cancel this task's next `checkpoint`."""
+    # anyio's public function would look this up for each call, at three times the cost.
+    library = modules.get("anyio._backends._asyncio")
+    try:
+        if "trio" in modules and is_trio(current_loop()):
+            return bool(modules["trio"].current_effective_deadline() == -math.inf)
+        if library is None:
+            return False  # Nobody has made a scope on asyncio.
+        return bool(library.backend_class.current_effective_deadline() == -math.inf)
+    except (AttributeError, RuntimeError):  # It is still being imported, or no task is running.
+        return False
 
 
 def cancellation_errors() -> tuple[type[BaseException], ...]:

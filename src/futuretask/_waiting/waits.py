@@ -28,10 +28,11 @@ Args = TypeVarTuple("Args")
 _start = methodcaller("send", None)
 
 
-def block(goal: Goal, deadline: Deadline) -> bool:
+def block(goal: Goal, deadline: Deadline, *, will_wait_on: bool = False) -> bool:
     """Park this thread until `goal` is reached, and tell whether that was in time.
 
-    Inside a task, an interrupt ends the wait with `Interrupted`.
+    Inside a task, an interrupt ends the wait with `Interrupted`. A wait without a deadline is
+    checked for a deadlock, and so is one whose caller says that it `will_wait_on` afterwards.
     """
     here = this_thread()
     flag = None if here.task is None else here.task._ft_get_flag()
@@ -53,8 +54,8 @@ def block(goal: Goal, deadline: Deadline) -> bool:
             # found no parker in the list, and we would park for ever. From now on, it finds ours.
             if goal.reached() or (flag is not None and flag.is_set()):
                 continue
-            if deadline is None:
-                park_or_refuse(parker, goal, here, flag)
+            if deadline is None or will_wait_on:
+                in_time = park_or_refuse(parker, goal, here, flag, deadline)
             else:
                 in_time = park(parker, deadline)
         finally:
@@ -143,6 +144,11 @@ def asks_to_stop(error: BaseException | None) -> bool:
     return _contains(error, (KeyboardInterrupt, Interrupted, *cancellation_errors()))
 
 
+def has_ctrl_c(error: BaseException | None) -> bool:
+    """Tell whether `error` is Ctrl-C, or a group with Ctrl-C in it, as a trio nursery raises."""
+    return _contains(error, (KeyboardInterrupt,))
+
+
 def _contains(error: BaseException | None, kinds: tuple[type[BaseException], ...]) -> bool:
     if isinstance(error, BaseExceptionGroup):
         return any(_contains(inner, kinds) for inner in error.exceptions)
@@ -162,7 +168,7 @@ async def wait_even_if_cancelled(
     """
     outlasted: tuple[type[BaseException], ...] = (Interrupted, *cancellation_errors())
     held: BaseException | None = None
-    warned = _contains(leaving, (KeyboardInterrupt,))
+    warned = has_ctrl_c(leaving)
     if not _can_wait(wait, leaving):
         return
     try:

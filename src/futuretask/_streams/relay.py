@@ -1,0 +1,210 @@
+"""The producer of an unpinned stream, which gives its worker back between items.
+
+To its reader it is one task, with one context and one interrupt flag. To the executor it is a
+series of short tasks, the *legs* of a relay. Between two legs there is a *baton*, and only whoever
+takes that may touch the iterator. So a leg may be sent twice, or race with its own rescue.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import Context, copy_context
+from functools import partial
+from typing import Any
+
+from .._callables import Wrapper
+from .._hooks.interruptible import new_block
+from .._lifecycle.run_state import RunState, Task
+from .._signals import protect
+from .._task.context import add_variables
+from .._task.future_task import FutureTask
+from .._task.outcome import CANCELLED, NORMAL, Outcome, outcome_of
+from .._task.runners import RemoteRunner
+from .._waiting.flag import Flag
+from .._waiting.goals import Goal
+from .._waiting.starting import new_thread, start_thread
+from .._waiting.threads import this_thread
+from .channel import Channel, close_if_generator
+
+
+class _Baton:
+    def __init__(self, goal: Goal) -> None:
+        #: What the next leg waits for.
+        self.goal = goal
+        self.is_sent = False
+        self.is_free: dict[None, bool] = {None: True}
+
+    def take(self) -> bool:
+        return self.is_free.pop(None, False)
+
+
+_AT_ONCE = Goal((), lambda: True)
+
+
+class Relay(RemoteRunner):
+    """Holds the claim on `task`, from before the first leg until the generator has been closed."""
+
+    interruptible = True
+
+    def __init__(
+        self,
+        channel: Channel[Any],
+        iterable: Iterable[Any],
+        new_task: Callable[..., Task],
+        start: Callable[[Task], Task],
+        run_state: RunState,
+    ) -> None:
+        self._channel = channel
+        self._iterable: Any = iterable
+        self._iterator: Iterator[Any] | None = None
+        self._new_task, self._start, self._run_state = new_task, start, run_state
+        #: That of the first leg, and `None` until then.
+        self._context: Context | None = None
+        self.task: Task = FutureTask(object)
+        self.task._ft_claim(self)
+        #: The latest leg.
+        self.leg = self._first_leg = self._new_leg(_Baton(_AT_ONCE))
+
+    def start(self, task: Task) -> Task:
+        """Submit the first leg, which waits for room or is rejected as any task is."""
+        self._start(self._first_leg)
+        return task
+
+    def cancel(self) -> bool:
+        self._first_leg.cancel()  # A later leg must run all the same, to close the generator.
+        return False
+
+    def needs(self) -> Iterable[object]:
+        return self.leg._ft_until_stopped().needs()
+
+    def _new_leg(self, baton: _Baton) -> Task:
+        leg = self._new_task(Wrapper(self._iterable, self._run_leg), (baton,), {})
+        leg.add_done_callback(partial(self._rescue, baton))
+        return leg
+
+    # On a worker
+
+    def _run_leg(self, baton: _Baton) -> None:
+        if not baton.take():
+            return
+        leg = this_thread().task
+        assert leg is not None
+        if self._context is None:
+            self._context = copy_context()
+            self.task._ft_origin_loop = leg._ft_origin_loop
+            # The executor cannot terminate while this leg runs, nor from now on without us.
+            self._run_state.producers[self] = None
+        else:
+            add_variables(self._context, this_thread().variables)
+        legs_flag = leg._ft_get_flag()
+        pass_on = partial(self._pass_interrupt_on, legs_flag)
+        legs_flag.wait_list[self] = pass_on  # `shutdown_now` knows only the leg.
+        pass_on(self)
+        try:
+            self._carry_on(is_interruptible=legs_flag.cutting is not None)
+        finally:
+            legs_flag.wait_list.pop(self, None)
+
+    def _pass_interrupt_on(self, legs_flag: Flag, _relay: object) -> None:
+        if legs_flag.sent:
+            self._channel.flag.send_once(self)
+
+    def _carry_on(self, *, is_interruptible: bool) -> None:
+        """With the baton in hand, make items as the producer's task, and then hand it on."""
+        here, context = this_thread(), self._context
+        assert context is not None
+
+        def step() -> bool:
+            return context.run(self._step)
+
+        outer, here.task = here.task, self.task
+        outcome: Outcome | None = None
+        try:
+            # The pool's block stands at place 0, outside those that the generator is in.
+            goes_on = new_block(self._channel.flag).around(step, 0) if is_interruptible else step()
+            if not goes_on:
+                outcome = NORMAL, None
+        except BaseException as error:
+            outcome = outcome_of(error)
+        here.task = outer
+        # Only now, with the context and the block left: the next leg may start at once.
+        if outcome is None:
+            self._hand_on()
+        else:
+            self._end(outcome)
+        del outcome  # A failure's traceback keeps this frame.
+
+    def _step(self) -> bool:
+        """Make items until it is time to give way. Tell whether more may come."""
+        channel, goes_on = self._channel, False
+        if self._iterator is None:
+            self._iterator = channel.open(self._iterable)
+        try:
+            if channel.needs_a_pause():  # It raises if we were woken by a shutdown.
+                goes_on = True
+            elif channel.fill(self._iterator, self._run_state.has_queued_work):
+                channel.needs_a_pause()
+                goes_on = True
+            return goes_on
+        finally:
+            if not goes_on:
+                close_if_generator(self._iterator)
+
+    def _hand_on(self) -> None:
+        channel = self._channel
+        baton = _Baton(channel.until_pause_is_over() if channel.paused else _AT_ONCE)
+        # The baton waits as a thread would: it joins the lists, and then looks.
+        for wait_list in baton.goal.wait_lists:
+            wait_list[baton] = self._wake
+        self._wake(baton)
+        if baton.is_sent:  # A waker may have gone through the lists before we had joined them all.
+            _leave_lists(baton)
+
+    def _end(self, outcome: Outcome) -> None:
+        self._iterable = self._iterator = None
+        self.task._ft_leave(outcome)
+        self._run_state.forget_producer(self)
+        self.task = (
+            self._first_leg
+        )  # A failure's traceback leads here, and must not reach its task.
+
+    # On any thread
+
+    def _wake(self, baton: _Baton) -> None:
+        if not baton.is_sent and baton.goal.reached():
+            protect(self._send, self._send, baton)
+
+    def _send(self, baton: _Baton) -> None:
+        baton.is_sent = True
+        _leave_lists(baton)
+        if not baton.is_free:
+            return
+        try:
+            leg = self.leg = self._new_leg(baton)
+            leg._ft_drop_context()
+            self._run_state.continue_producer(leg, self._start)
+        except Exception:
+            self._rescue(baton, None)
+
+    def _rescue(self, baton: _Baton, leg: Task | None) -> None:
+        """End the producer if the executor has refused or dropped the leg for `baton`."""
+        if not baton.is_free:
+            return
+        if self._context is None:  # Nothing has begun, so there is nothing to close.
+            if baton.take():
+                error = None if leg is None or leg.cancelled() else leg.exception()
+                self._end((CANCELLED, None) if error is None else outcome_of(error))
+            return
+
+        def close() -> None:
+            if baton.take():
+                self._channel.flag.send_once(self)
+                self._carry_on(is_interruptible=False)
+
+        try:  # The generator's clean-up may block, and this may be a loop's thread.
+            start_thread(new_thread("Stream clean-up", close, daemon=False))
+        except (RuntimeError, MemoryError):
+            close()
+
+
+def _leave_lists(baton: _Baton) -> None:
+    for wait_list in baton.goal.wait_lists:
+        wait_list.pop(baton, None)

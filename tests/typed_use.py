@@ -247,3 +247,19 @@ def process_pools() -> None:
     with futuretask.ExecutorAdapter(pebble.ProcessPool(2)) as processes:
         assert_type(processes.submit(repeat, "a", times=2), FutureTask[str])
     futuretask.ExecutorAdapter(pebble.ThreadPool(2))  # type: ignore[arg-type]
+
+
+def stopping() -> None:
+    @futuretask.interruptible
+    def numbers(limit: int) -> Generator[int]:
+        yield limit
+
+    assert_type(numbers(limit=1), Generator[int])
+    assert_type(futuretask.interruptible(repeat)("a", times=2), str)
+    futuretask.interruptible(repeat)("a")  # type: ignore[call-arg]
+    with futuretask.interruptible(), futuretask.interruptible(by=one), futuretask.uninterruptible():
+        pass
+    futuretask.interruptible(by=repeat)  # type: ignore[arg-type]
+    futuretask.interruptible(one, by=one)  # type: ignore[call-overload]
+    ThreadPoolExecutor(interruptible=True)
+    ThreadPoolExecutor(interruptible="yes")  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """A stream socket is shut down by an interrupt. A listener and a datagram socket stay usable."""
 
+import select
 import socket
 import ssl
 import sys
@@ -125,6 +126,13 @@ def test_sendfile_is_cut(pair, tmp_path, timeout, interrupt):
     with open(tmp_path / "file", "rb") as file:
         interrupt(lambda: flood(lambda _: (file.seek(0), sock.sendfile(file))))
     read_to_the_end(peer)
+
+
+def test_a_cut_socket_is_readable_so_that_a_pool_drops_it(pair):
+    sock, _ = pair
+    interrupt_during(lambda: sock.recv(1))
+    for reader in (sock, sock.fileno()):
+        assert select.select([reader], [], [], 0) == ([reader], [], [])
 
 
 @at_each_moment

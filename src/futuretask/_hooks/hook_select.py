@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from .._waiting.blocks import Cutting
+from . import cutting
 from .hook_time import is_a_real_wait
 from .reach import cutting_block
 from .sites import Function, Site
@@ -17,6 +18,10 @@ def sites() -> list[Site]:
 
 def _wrap_select(original: Function) -> Function:
     def select(*args: Any, **kwargs: Any) -> Any:
+        if cutting.cut_sockets and not cutting.SHUTDOWN_WAKES and len(args) in (3, 4):
+            if cut := _cut_among(args[0]):
+                readable, *others = original(*args[:3], 0)
+                return [*readable, *(each for each in cut if each not in readable)], *others
         if (block := cutting_block()) is None or kwargs or len(args) not in (3, 4):
             return original(*args, **kwargs)
         block.flag.check()
@@ -27,6 +32,20 @@ def _wrap_select(original: Function) -> Function:
         return _select(block, original, lists, timeout)
 
     return select
+
+
+def _cut_among(readers: object) -> list[Any]:
+    """List the sockets that have been cut, which Windows does not count as readable.
+
+    A connection pool drops an idle connection only if it is readable. A read does fail at once.
+    """
+    if not isinstance(readers, list | tuple | set):
+        return []  # An iterator would be used up.
+    sockets = [reference() for reference in cutting.cut_sockets.copy().values()]
+    numbers = {sock.fileno() for sock in sockets if sock is not None} - {-1}
+    return [
+        each for each in readers if (each.fileno() if hasattr(each, "fileno") else each) in numbers
+    ]
 
 
 def _select(block: Cutting, original: Function, lists: list[Any], timeout: float | None) -> Any:

@@ -139,7 +139,10 @@ def _kill_and_leave(process: Any, original_exit: Function, error: BaseException 
     process.kill()
     # A second interrupt must not leave a zombie. Closing the child's input tries to flush it.
     with uninterruptible(), suppress(BrokenPipeError):
-        original_exit(process, type(error), error, None)
+        if "communicate" in _under_way.get(process, ()):  # pragma: no cover
+            process.wait()  # Other threads are using the pipes, and will close them.
+        else:
+            original_exit(process, type(error), error, None)
 
 
 class _Aside:

@@ -95,6 +95,18 @@ def eventually(condition):
         time.sleep(0.001)
 
 
+def once_freed(condition):
+    """Tell whether `condition` holds, now that objects have lost their last reference.
+
+    With the GIL, it must hold at once. The free-threaded build leaves an object to the thread that
+    made it, which may be asleep, or to the next collection.
+    """
+    if FREE_THREADED and not condition():
+        eventually(lambda: (gc.collect(), condition())[1])
+        return True
+    return condition()
+
+
 async def eventually_async(condition):
     with anyio.fail_after(GUARD):
         while not condition():

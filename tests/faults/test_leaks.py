@@ -14,6 +14,7 @@ from support import (
     Thing,
     held_by,
     in_thread,
+    once_freed,
     wait_all_threads_blocked,
     waiters_held_by,
 )
@@ -97,10 +98,10 @@ def test_a_final_task_drops_its_call_and_an_idle_worker_its_task(make_pool, no_c
     pool, argument = make_pool(1), Thing()
     task = pool.submit(lambda _: Thing(), argument)
     argument, value = weakref.ref(argument), weakref.ref(task.get())
-    assert argument() is None
+    assert once_freed(lambda: argument() is None)
     del task
     wait_all_threads_blocked()
-    assert value() is None
+    assert once_freed(lambda: value() is None)
 
 
 @pytest.mark.parametrize("read", ["get", "result", "exception", "join"])
@@ -125,7 +126,7 @@ def test_dropping_a_failed_task_frees_its_arguments(make, read, no_collector, mo
             getattr(task, read)()
     assert thing() is not None
     del task
-    assert thing() is None
+    assert once_freed(lambda: thing() is None)
 
 
 async def test_awaited_failures_free_their_arguments(loop, pool, no_collector):
@@ -135,7 +136,7 @@ async def test_awaited_failures_free_their_arguments(loop, pool, no_collector):
         with suppress(ExecutionError, KeyError):
             await wait(failing, things.pop())
         wait_all_threads_blocked()
-        assert reference() is None
+        assert once_freed(lambda reference=reference: reference() is None)
 
 
 async def test_reading_a_failure_again_does_not_grow_its_traceback(loop):

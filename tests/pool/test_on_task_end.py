@@ -17,6 +17,7 @@ from support import (
     fail,
     in_thread,
     needs_fork,
+    once_freed,
     output_of,
     wait_all_threads_blocked,
 )
@@ -255,7 +256,7 @@ def test_a_report_keeps_nothing_alive_and_hides_no_failure(reports, log, no_coll
         references = weakref.ref(thing), weakref.ref(pool.submit(partial(id, thing)))
         del thing
         pool.submit(int, "x")
-    assert [reference() for reference in references] == [None, None]
+    assert once_freed(lambda: [reference() for reference in references] == [None, None])
     assert [type(error) for error in log()] == [ValueError]
 
 

@@ -17,6 +17,7 @@ from support import (
     Thing,
     in_thread,
     needs_posix_signals,
+    once_freed,
     output_of,
     wait_all_threads_blocked,
 )
@@ -120,7 +121,7 @@ def test_an_entry_keeps_no_argument_alive(pool, no_collector):
     assert gate.started.wait(GUARD)
     infos = pool.running_tasks()
     gate.open()
-    assert task.join(GUARD) and infos and reference() is None
+    assert task.join(GUARD) and infos and once_freed(lambda: reference() is None)
 
 
 def test_the_collector_is_left_as_it_was(pool, no_collector):

@@ -22,6 +22,7 @@ from support import (
     eventually_async,
     in_thread,
     next_of,
+    once_freed,
     output_of,
     wait_all_threads_blocked,
 )
@@ -287,8 +288,8 @@ async def test_an_endless_source_stays_in_constant_memory(caller, pool, no_colle
     async with Within(pool.iterate(things, buffersize=4)) as stream:
         for _ in range(1000):
             await next_of(stream)
-            assert len(alive) <= 4 + 1
-    assert len(alive) == 0
+            assert once_freed(lambda: len(alive) <= 4 + 1)
+    assert once_freed(lambda: len(alive) == 0)
 
 
 def test_readers_on_several_threads_share_the_items(pool):

@@ -3,7 +3,7 @@ import weakref
 
 import anyio
 import pytest
-from support import GUARD, Gate, Thing, all_of, eventually_async, fail, next_of
+from support import GUARD, Gate, Thing, all_of, eventually_async, fail, next_of, once_freed
 
 from futuretask import DirectExecutor, RejectedExecutionError, WaitTimeoutError
 
@@ -48,7 +48,8 @@ async def test_an_endless_input_stays_in_constant_memory(caller, make_pool, orde
     results = pool.map(lambda thing: thing, things, buffersize=4, ordered=ordered)
     for _ in range(500):
         await next_of(results)
-        assert len(alive) <= 4 + 2 + 1  # The buffer, the workers and the call being prepared.
+        # The buffer, the workers and the call being prepared.
+        assert once_freed(lambda: len(alive) <= 4 + 2 + 1)
     results.close()
 
 

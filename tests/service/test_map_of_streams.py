@@ -16,6 +16,7 @@ from support import (
     fail,
     in_thread,
     next_of,
+    once_freed,
     wait_all_threads_blocked,
 )
 from support_blocks import Lingering, Within, ends_by_itself
@@ -114,7 +115,8 @@ async def test_an_endless_stream_is_mapped_in_constant_memory(
         for read in range(1, 600):
             await next_of(results)
             assert len(calls) <= read + most
-            assert len(alive) <= most + 8 + 4 + 1  # Both buffers, the workers, the next call.
+            # Both buffers, the workers, the next call.
+            assert once_freed(lambda: len(alive) <= most + 8 + 4 + 1)
 
 
 async def test_an_error_of_the_stream_comes_after_the_results_before_it(caller, pool):

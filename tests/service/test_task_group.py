@@ -23,6 +23,7 @@ from support import (
     eventually_async,
     fail,
     in_thread,
+    once_freed,
     wait_all_threads_blocked,
 )
 from support_blocks import (
@@ -163,7 +164,7 @@ def test_a_long_lived_group_keeps_no_finished_task(make_pool, no_collector):
         for _ in range(100):
             alive.add(group.submit(Thing).result(GUARD))
         wait_all_threads_blocked()
-        assert len(alive) == 0
+        assert once_freed(lambda: len(alive) == 0)
 
 
 # Room

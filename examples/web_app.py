@@ -1,261 +1,169 @@
-"""Blocking SQLite work behind Starlette, on a bounded pool. Needs the `examples` extra.
+"""A FastAPI service over a blocking database driver, to copy. Needs the `examples` extra.
 
-    POST   /notes?text=...    store a note
-    GET    /notes?text=...    find the notes that contain a text
-    GET    /export            stream every note, as lines of JSON
-    GET    /count/{n}         count to n in SQL, which is slow for a large n
-    POST   /jobs/{n}          count to n in the background, and get the job's id
-    GET    /jobs              the progress that workers have reported
-    GET    /jobs/{id}         wait for a job; any number of requests may
-    DELETE /jobs/{id}         cancel a job
-    GET    /stats             the pool's counts
+    python examples/web_app.py                              with SQLite, in ./notes.db
+    DATABASE=postgresql:///notes python examples/web_app.py
 
-A full queue gives 503, and a timeout 504. A timeout stops its query, and so does a client that
-hangs up.
+    POST /notes/{id}?text=...    store a note
+    GET  /notes/{id}             read it
+    GET  /count/{n}              count to n in SQL, which is slow for a large n
+    GET  /export                 stream every note, as lines of JSON
+
+A timeout, a client that hangs up and the end of the grace period each stop the query itself.
 """
 
-import argparse
 import asyncio
-import dataclasses
-import itertools
 import json
-import re
-import signal
-import socket
-import sqlite3
-import tempfile
-from contextlib import asynccontextmanager, closing, contextmanager, suppress
-from contextvars import ContextVar
-from functools import partial
-from pathlib import Path
+import os
+from contextlib import asynccontextmanager, contextmanager
+from typing import Annotated
 
 import uvicorn
-from starlette.applications import Starlette
-from starlette.exceptions import HTTPException
-from starlette.responses import JSONResponse, StreamingResponse
-from starlette.routing import Route
+from fastapi import Depends, FastAPI, HTTPException, Path, Query, Request
+from fastapi.responses import JSONResponse, StreamingResponse
+from psycopg_pool import PoolTimeout
+from web_app_database import connection_pool
 
-from futuretask import (
-    CancellationError,
-    RejectedExecutionError,
-    ThreadPoolExecutor,
-    interruptible,
-    run_on_loop,
-)
+from futuretask import CancellationError, QueueFullError, Stream, ThreadPoolExecutor, interruptible
 
-COUNT = """WITH RECURSIVE c(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM c WHERE i < ?)
-           SELECT max(i) FROM c"""
-JOB_STEPS = 10
-JOBS_KEPT = 100
+DATABASE = os.environ.get("DATABASE", "notes.db")
+PORT = int(os.environ.get("PORT", 8000))
+TIMEOUT = float(os.environ.get("TIMEOUT", 5))  # Seconds for a request, with its time in the queue.
+GRACE = int(os.environ.get("GRACE", 10))  # Seconds that open requests get after SIGTERM.
+WORKERS = 8  # Queries that run at once.
+QUEUE = 32  # Queries that may wait for a worker.
+EXPORTS = 4  # Exports that may be open at once.
 
-connection: ContextVar[sqlite3.Connection] = ContextVar("connection")
-
-
-# These run on workers.
-
-
-@contextmanager
-def connect(path):
-    """Give a worker a connection for its whole life, opened and closed on its own thread."""
-    with closing(sqlite3.connect(path, isolation_level=None)) as db:
-        connection.set(db)  # The tasks of this worker will see it.
-        yield
-
-
-@contextmanager
-def execute(sql, *parameters):
-    """Give a cursor whose query stops when the task is interrupted."""
-    db = connection.get()
-    with db, interruptible(by=db.interrupt), closing(db.execute(sql, parameters)) as cursor:
-        yield cursor
-
-
-def query(sql, *parameters):
-    with execute(sql, *parameters) as cursor:
-        return [row[0] for row in cursor]
-
-
-def exported_notes():
-    with execute("SELECT rowid, text FROM notes ORDER BY rowid") as cursor:
-        while rows := cursor.fetchmany(100):
-            yield "".join(json.dumps({"id": id, "text": text}) + "\n" for id, text in rows)
-
-
-def count_in_steps(n, report):
-    total = 0
-    for step in range(JOB_STEPS):
-        run_on_loop(report, 100 * step // JOB_STEPS)
-        total += query(COUNT, (n + step) // JOB_STEPS)[0]
-    run_on_loop(report, 100)
-    return total
-
-
-# These run on the loop.
-
-
-async def query_for(request, sql, *parameters):
-    """Run a query for as long as its client waits. If you need the body, read it first."""
-    state = request.app.state
-    task = state.pool.submit(query, sql, *parameters)  # Unlike run(), this rejects when full.
-
-    async def cancel_on_hang_up():  # Neither uvicorn nor Starlette cancels a handler for that.
-        while (await request.receive())["type"] != "http.disconnect":
-            pass
-        task.cancel(True)
-
-    watcher = asyncio.create_task(cancel_on_hang_up())
-    try:
-        return await task.get(state.options.timeout)
-    finally:
-        task.cancel(True)  # Waiting never cancels by itself.
-        watcher.cancel()
-
-
-def number_in(request, name="n"):
-    if not re.fullmatch("[0-9]{1,18}", text := request.path_params[name]):
-        raise HTTPException(400, f"{name} must be a whole number of at most 18 digits")
-    return int(text)
-
-
-def job_in(request):
-    if (job := request.app.state.jobs.get(number_in(request, "id"))) is None:
-        raise HTTPException(404, "no such job")
-    return job
-
-
-async def notes(request):
-    if (text := request.query_params.get("text")) is None:
-        raise HTTPException(400, "add ?text=... to the address")
-    if request.method == "POST":
-        await query_for(request, "INSERT INTO notes VALUES (?)", text)
-        return JSONResponse({"stored": text}, 201)
-    sql = "SELECT text FROM notes WHERE instr(text, ?)"
-    return JSONResponse({"notes": await query_for(request, sql, text)})
-
-
-async def export(request):
-    async def response(scope, receive, send):
-        # The cursor stays on one worker. Starlette does not close what it streams, so this block
-        # is what frees the worker when the client hangs up.
-        async with request.app.state.export_pool.iterate(exported_notes()) as chunks:
-            await StreamingResponse(chunks, media_type="application/x-ndjson")(scope, receive, send)
-
-    return response
-
-
-async def count(request):
-    (total,) = await query_for(request, COUNT, number_in(request))
-    return JSONResponse({"count": total})
-
-
-async def start_job(request):
-    state = request.app.state
-    id = next(state.ids)
-
-    def report(percent):  # On the loop, so `progress` needs no lock.
-        state.progress[id] = percent
-
-    state.jobs[id] = state.pool.submit(count_in_steps, number_in(request), report)
-    for old in [old for old, job in state.jobs.items() if job.done()][:-JOBS_KEPT]:
-        del state.jobs[old]
-        state.progress.pop(old, None)
-    return JSONResponse({"id": id}, 202)
-
-
-async def list_jobs(request):
-    return JSONResponse(request.app.state.progress)
-
-
-async def job(request):
-    if request.method == "DELETE":
-        return JSONResponse({"cancelled": job_in(request).cancel(True)})
-    return JSONResponse({"count": await job_in(request).get()})
-
-
-async def stats(request):
-    return JSONResponse(dataclasses.asdict(request.app.state.pool.stats()))
-
-
-def reply(status, message):
-    async def handler(request, error):
-        return JSONResponse({"error": message}, status)
-
-    return handler
+Number = Annotated[int, Path(ge=0, lt=2**63)]
+Text = Annotated[str, Query(pattern=r"^[^\x00]*$")]  # PostgreSQL cannot store a NUL.
 
 
 @asynccontextmanager
 async def lifespan(app):
-    state, options = app.state, app.state.options
-    state.jobs, state.progress, state.ids = {}, {}, itertools.count(1)
-    connected = partial(connect, options.database)
-    state.pool = ThreadPoolExecutor(
-        options.workers, "db", queue_capacity=options.queue, worker_lifespan=connected
-    )
-    # An export holds its worker while the client reads, so slow clients get a pool of their own.
-    state.export_pool = ThreadPoolExecutor(2, "export", worker_lifespan=connected)
-    async with state.pool, state.export_pool:
-        yield
+    # A pool cannot be reopened, so each start of the app makes its own. There is a connection for
+    # every worker and every export, so that no worker ever waits for one that an export holds.
+    with connection_pool(DATABASE, WORKERS + EXPORTS) as app.state.database:
+        async with ThreadPoolExecutor(WORKERS, "db", queue_capacity=QUEUE) as app.state.pool:
+            app.state.exports = asyncio.Semaphore(EXPORTS)
+            await app.state.pool.run(transact, create_table)
+            yield
 
 
-app = Starlette(
-    routes=[
-        Route("/notes", notes, methods=["GET", "POST"]),
-        Route("/export", export),
-        Route("/count/{n}", count),
-        Route("/jobs", list_jobs),
-        Route("/jobs/{n}", start_job, methods=["POST"]),
-        Route("/jobs/{id}", job, methods=["GET", "DELETE"]),
-        Route("/stats", stats),
-    ],
-    exception_handlers={
-        RejectedExecutionError: reply(503, "too busy; try again later"),
-        TimeoutError: reply(504, "the query took too long, and was stopped"),
-        CancellationError: reply(410, "the work was cancelled"),
-    },
-    lifespan=lifespan,
-)
+app = FastAPI(lifespan=lifespan)
 
 
-class Server(uvicorn.Server):
-    async def shutdown(self, sockets=None):
-        # uvicorn waits for open requests, so first end the work that they wait for.
-        for job in app.state.jobs.values():
-            job.cancel(True)
-        app.state.pool.shutdown(wait=False, cancel_futures=True)
-        await super().shutdown(sockets)
+# These block, and run on workers.
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--port", type=int, default=8000, help="0 picks a free one")
-    parser.add_argument("--timeout", type=float, default=2, help="seconds for a request's query")
-    parser.add_argument("--workers", type=int, default=4, help="queries that run at once")
-    parser.add_argument("--queue", type=int, default=64, help="queries that may wait")
-    parser.add_argument("--database", help="an SQLite file; by default, a temporary one")
-    options = app.state.options = parser.parse_args()
-    if options.workers < 1 or options.queue < 0:
-        parser.error("--workers must be at least 1, and --queue at least 0")
+@contextmanager
+def transaction():
+    """Lend a connection whose query is cancelled if the task is interrupted."""
+    # The inner block ends first, so that no cancel can hit the rollback or the next borrower.
+    with app.state.database.connection() as db, interruptible(by=db.cancel_safe):
+        yield db
+
+
+def transact(work, *args):
+    with transaction() as db:
+        return work(db, *args)
+
+
+def create_table(db):
+    db.execute("CREATE TABLE IF NOT EXISTS notes (id BIGINT PRIMARY KEY, text TEXT NOT NULL)")
+
+
+def insert_note(db, id, text):
+    sql = "INSERT INTO notes VALUES (%s, %s) ON CONFLICT DO NOTHING"
+    if db.execute(sql, [id, text]).rowcount == 0:
+        raise HTTPException(409, f"note {id} exists already")
+    return {"id": id, "text": text}
+
+
+def select_note(db, id):
+    if (row := db.execute("SELECT text FROM notes WHERE id = %s", [id]).fetchone()) is None:
+        raise HTTPException(404, f"there is no note {id}")
+    return {"id": id, "text": row[0]}
+
+
+def count_to(db, n):
+    sql = """WITH RECURSIVE c(i) AS (SELECT CAST(0 AS BIGINT) UNION ALL
+             SELECT i + 1 FROM c WHERE i < %s) SELECT max(i) FROM c"""
+    return {"count": db.execute(sql, [n]).fetchone()[0]}
+
+
+def all_notes():
+    with transaction() as db, db.cursor("export") as cursor:  # A name keeps the rows on the server.
+        yield ""  # This tells `open_export` that there is a connection.
+        cursor.execute("SELECT id, text FROM notes ORDER BY id")
+        while rows := cursor.fetchmany(100):
+            yield "".join(json.dumps({"id": id, "text": text}) + "\n" for id, text in rows)
+    # The 200 has long been sent, and HTTP middleware ends even a failed response in good order.
+    yield '{"complete": true}\n'
+
+
+# These run on the event loop.
+
+
+async def query(request, work, *args):
+    """Run `work(db, *args)` in a transaction, for as long as the client waits for it."""
+    task = app.state.pool.submit(transact, work, *args)  # `run` would wait if the queue is full.
+    watcher = asyncio.create_task(cancel_on_hang_up(request, task))
     try:
-        listener = socket.create_server(("127.0.0.1", options.port))
-    except (OSError, OverflowError) as error:
-        parser.error(f"cannot listen on port {options.port} ({error}); pick another --port")
+        async with asyncio.timeout(TIMEOUT):
+            return await task  # This raises the worker's exception as itself.
+    finally:
+        task.cancel(True)  # However the wait has ended, nobody needs the query now.
+        watcher.cancel()
 
-    with listener, tempfile.TemporaryDirectory() as folder:
-        options.database = options.database or Path(folder, "notes.db")
-        try:
-            with closing(sqlite3.connect(options.database)) as db:
-                db.execute("PRAGMA journal_mode = WAL")  # An export must not lock writers out.
-                db.execute("CREATE TABLE IF NOT EXISTS notes (text TEXT)")
-        except sqlite3.Error as error:
-            parser.error(f"cannot use {options.database} ({error}); pick another --database")
-        print(f"http://127.0.0.1:{listener.getsockname()[1]}", flush=True)
-        # uvicorn raises the signal again once it has stopped. Have SIGTERM unwind as Ctrl-C does.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-        config = uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=10)
-        with suppress(KeyboardInterrupt):
-            Server(config).run([listener])
-    print("stopped; terminated:", app.state.pool.is_terminated())
 
+async def cancel_on_hang_up(request, task):
+    """FastAPI lets a handler run on when its client has left. This discards any unread body."""
+    while (await request.receive())["type"] != "http.disconnect":
+        pass
+    task.cancel(True)
+
+
+async def open_export():
+    """FastAPI leaves this block when the response has ended, and that closes the cursor."""
+    if app.state.exports.locked():
+        raise HTTPException(503, "too many exports; try again later")
+    # Unpinned, the stream holds no worker while it waits for a slow client.
+    async with app.state.exports, app.state.pool.iterate(all_notes(), pinned=False) as chunks:
+        await asyncio.wait_for(anext(chunks), TIMEOUT)  # Until here, an error can set the status.
+        yield chunks
+
+
+@app.post("/notes/{id}", status_code=201)
+async def add_note(request: Request, id: Number, text: Text):
+    return await query(request, insert_note, id, text)
+
+
+@app.get("/notes/{id}")
+async def get_note(request: Request, id: Number):
+    return await query(request, select_note, id)
+
+
+@app.get("/count/{n}")
+async def count(request: Request, n: Number):
+    return await query(request, count_to, n)
+
+
+@app.get("/export")
+async def export(chunks: Annotated[Stream[str], Depends(open_export)]):
+    return StreamingResponse(chunks, media_type="application/x-ndjson")
+
+
+def answer(kind, status, detail):
+    @app.exception_handler(kind)
+    async def handler(request, error):
+        return JSONResponse({"detail": detail}, status)
+
+
+# A pool that is shut down raises a plain RejectedExecutionError, which is a bug and stays a 500.
+answer(QueueFullError, 503, "too busy; try again later")
+answer(PoolTimeout, 503, "the database is unavailable")
+answer(TimeoutError, 504, "the query took too long")
+answer(CancellationError, 499, "the client has left")  # Only the logs ever see this one.
 
 if __name__ == "__main__":
-    main()
+    # After the grace period uvicorn cancels the handlers, and each then cancels its task.
+    uvicorn.run(app, port=PORT, timeout_graceful_shutdown=GRACE)

@@ -212,10 +212,9 @@ def test_metrics_are_served_and_a_signal_logs_the_stuck_task(stop):
     assert "correct horse" not in result.stderr and "Traceback" not in result.stderr
 
 
-@pytest.mark.parametrize("name", ["metrics.py", "web_app.py"])
-def test_a_port_in_use_gets_a_clear_error(name):
+def test_a_port_in_use_gets_a_clear_error():
     with socket.create_server(("127.0.0.1", 0)) as taken:
-        result = finish(start(name, "--port", taken.getsockname()[1]))
+        result = finish(start("metrics.py", "--port", taken.getsockname()[1]))
     assert result.returncode == 2 and result.stderr.endswith("pick another --port\n")
 
 

@@ -1,161 +1,401 @@
-"""Starts examples/web_app.py, and drives it over HTTP on loopback."""
+"""Drives examples/web_app.py over HTTP, under a real uvicorn, on SQLite and on PostgreSQL."""
 
 import json
+import logging
+import os
+import re
 import signal
-import socket
 import sqlite3
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
+from importlib.util import module_from_spec, spec_from_file_location
 
 import httpx
+import psycopg
 import pytest
-from support import GUARD, ROOT, eventually, finish, in_thread, start_python
+import servers
+from support import GUARD, ROOT, eventually, finish, in_thread, needs_posix_signals, start_python
+from support_web import client_of, from_the_guide, read_until, send, serving, status_of
 
-ENDLESS = 10**17
-SMALL = ("--workers", 2, "--queue", 2)
+EXAMPLE = ROOT / "examples/web_app.py"
+ENDLESS = f"/count/{10**18}"
+COMPLETE = {"complete": True}
+
+only_postgresql = pytest.mark.parametrize("database", ["postgresql"], indirect=True)
+with_and_without_middleware = pytest.mark.parametrize("middleware", ["bare", "middleware"])
+
+
+class Database:
+    """The test's own view of the app's database."""
+
+    def ask(self, sql):
+        with closing(self.connect()) as connection:
+            cursor = connection.execute(sql)
+            return [row[0] for row in cursor] if cursor.description else None
+
+    def fill(self, rows, text):
+        ids = f"WITH RECURSIVE c(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM c WHERE i < {rows})"
+        self.ask(f"{ids} INSERT INTO notes SELECT i, '{text}' FROM c")
+
+    def replace_notes(self, select):
+        """Make the export read from a query, such as one that is too long to store."""
+        self.ask("DROP TABLE notes")
+        self.ask(f"CREATE VIEW notes (id, text) AS {select}")
+
+    def make_notes_huge(self):
+        """Far more than a stream and a socket hold together, at no cost until it is read."""
+        self.ask("CREATE TABLE ids (id BIGINT PRIMARY KEY)")
+        self.fill(20_000, "")
+        self.ask("INSERT INTO ids SELECT id FROM notes")
+        self.replace_notes(f"SELECT id, '{'x' * 2000}' FROM ids")
+
+    @contextmanager
+    def locked(self):
+        with closing(self.connect()) as connection:
+            connection.execute(self.lock)
+            yield
+
+
+class SQLite(Database):
+    lock = "BEGIN IMMEDIATE"
+
+    def __init__(self, path):
+        self.address = str(path)
+
+    def connect(self):
+        return sqlite3.connect(self.address, GUARD, isolation_level=None)
+
+    def is_idle(self):
+        self.ask("SELECT count(*) FROM sqlite_master")
+        # That connection has removed the write-ahead log, unless another one is open.
+        return not os.path.exists(self.address + "-wal")
+
+
+class PostgreSQL(Database):
+    lock = "BEGIN; LOCK TABLE notes"
+    others = "FROM pg_stat_activity WHERE datname = 'postgres' AND pid <> pg_backend_pid()"
+
+    def __init__(self, server):
+        self.address = server.url
+        self.ask("DROP SCHEMA public CASCADE; CREATE SCHEMA public")
+
+    def connect(self):
+        return psycopg.connect(self.address, autocommit=True)
+
+    def is_idle(self):
+        return self.ask(f"SELECT pid {self.others} AND state <> 'idle'") == []
+
+    def runs(self, text):
+        queries = self.ask(f"SELECT query {self.others} AND state = 'active'")
+        return any(text in query for query in queries)
+
+
+@pytest.fixture(scope="module")
+def postgresql():
+    with servers.PostgreSQL() as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database(request, tmp_path):
+    if request.param == "sqlite":
+        return SQLite(tmp_path / "notes.db")
+    return PostgreSQL(request.getfixturevalue("postgresql"))
+
+
+@pytest.fixture
+def middleware():
+    return "bare"
+
+
+@pytest.fixture
+def errors(caplog):
+    """Returns the errors logged so far. A test fails on any that it has not asked for."""
+
+    def take():
+        records = [r for r in caplog.get_records("call") if r not in taken]
+        taken.extend(records)
+        return [
+            r.exc_info[1] if r.exc_info else r.getMessage()
+            for r in records
+            if r.levelno >= (logging.WARNING if r.name == "futuretask" else logging.ERROR)
+        ]
+
+    taken = []
+    yield take
+    assert take() == []
+
+
+@pytest.fixture
+def example(database, middleware, errors, monkeypatch):
+    """A fresh copy of the example, small enough to overload, and with no timeout to speak of."""
+    monkeypatch.syspath_prepend(EXAMPLE.parent)
+    module = module_from_spec(spec_from_file_location("web_app", EXAMPLE))
+    module.__spec__.loader.exec_module(module)
+    module.DATABASE, module.TIMEOUT = database.address, 10 * GUARD
+    module.WORKERS = module.QUEUE = module.EXPORTS = 2
+    if middleware == "middleware":
+        module.app.middleware("http")(lambda request, call_next: call_next(request))
+    return module
+
+
+@pytest.fixture
+def client(example):
+    with serving(example.app) as client:
+        yield client
+
+
+def wait_for_load(example, active, queued=0):
+    def load():
+        stats = example.app.state.pool.stats()
+        return stats.active, stats.queued
+
+    eventually(lambda: load() == (active, queued))
+
+
+def wait_until_free(example, database):
+    wait_for_load(example, active=0)
+    eventually(database.is_idle)
+
+
+def exported(client):
+    return [json.loads(line) for line in client.get("/export").text.splitlines()]
+
+
+# Queries
+
+
+def test_a_note_is_stored_and_read(client):
+    note = {"id": 2**63 - 1, "text": "'); DROP TABLE notes; -- é %s ?"}
+    response = client.post(f"/notes/{note['id']}", params={"text": note["text"]})
+    assert (response.status_code, response.json()) == (201, note)
+    assert client.get(f"/notes/{note['id']}").json() == note
+    assert client.get("/count/1000").json() == {"count": 1000}
+    for bad in ("/notes/1", "/notes/1?text=%00", f"/notes/{2**63}?text=a", "/notes/-1?text=a"):
+        assert client.post(bad).status_code == 422
+
+
+@with_and_without_middleware
+def test_an_http_exception_from_a_worker_arrives_as_itself(client):
+    missing = client.get("/notes/1")
+    assert (missing.status_code, missing.json()) == (404, {"detail": "there is no note 1"})
+    assert [client.post("/notes/1?text=a").status_code for _ in range(2)] == [201, 409]
+
+
+def test_a_timeout_ends_the_query(example, client, database):
+    example.TIMEOUT = 0.1
+    for _ in range(3):  # More than there are workers.
+        assert client.get(ENDLESS).status_code == 504
+    wait_until_free(example, database)
+    example.TIMEOUT = GUARD
+    assert client.get("/count/5").json() == {"count": 5}
+
+
+@only_postgresql
+def test_a_write_that_is_stopped_is_rolled_back_and_keeps_its_connection(example, client, database):
+    with database.locked():
+        with send(client, "/notes/1?text=late", "POST"):
+            eventually(lambda: database.runs("INSERT"))
+            (backend,) = database.ask(f"SELECT pid {database.others} AND query LIKE 'INSERT%'")
+        eventually(lambda: not database.runs("INSERT"))
+    wait_until_free(example, database)
+    assert backend in database.ask(f"SELECT pid {database.others}")
+    assert client.get("/notes/1").status_code == 404
+
+
+@with_and_without_middleware
+def test_overload_is_503_until_clients_hang_up_which_ends_their_queries(example, client, database):
+    with send(client, ENDLESS), send(client, ENDLESS):
+        wait_for_load(example, active=2)
+        with send(client, ENDLESS), send(client, ENDLESS):
+            wait_for_load(example, active=2, queued=2)
+            response = client.get("/count/1")
+            assert response.status_code == 503 and "too busy" in response.text
+        wait_for_load(example, active=2, queued=0)
+    wait_until_free(example, database)
+    for _ in range(10):  # These hang up before their queries start, or just as they do.
+        send(client, ENDLESS).close()
+    eventually(lambda: client.get("/count/7").json() == {"count": 7})
+    wait_until_free(example, database)
+
+
+@pytest.mark.parametrize("path", ["/count/1", "/export"])
+def test_a_pool_that_is_shut_down_is_not_taken_for_overload(example, client, errors, path):
+    example.app.state.pool.shutdown()
+    assert client.get(path).status_code == 500
+    logged = []
+    eventually(lambda: logged.extend(errors()) or logged)  # uvicorn answers first.
+    assert "after shutdown" in str(*logged)
+
+
+def test_the_app_starts_twice(example):
+    for status in (201, 409):
+        with serving(example.app) as client:
+            assert client.post("/notes/1?text=a").status_code == status
+            assert exported(client) == [{"id": 1, "text": "a"}, COMPLETE]
+        assert example.app.state.pool.is_terminated()
+
+
+@only_postgresql
+def test_the_first_request_after_a_database_restart_succeeds(example, database, postgresql):
+    example.WORKERS = 6
+    with serving(example.app) as client:
+        with ExitStack() as stack:  # Fill the pool with connections, which will all be dead.
+            for _ in range(6):
+                stack.enter_context(example.app.state.database.connection(GUARD))
+        postgresql.stop()
+        postgresql.start()
+        assert client.post("/notes/1?text=a").status_code == 201
+
+
+@only_postgresql
+def test_an_outage_is_503_and_then_the_app_recovers(example, client, postgresql):
+    example.app.state.database.timeout = 0.1
+    postgresql.stop()
+    try:
+        for path in ("/count/1", "/count/2", "/export"):  # More than there are workers.
+            response = client.get(path)
+            assert response.status_code == 503 and "unavailable" in response.text
+    finally:
+        postgresql.start()
+    eventually(lambda: client.get("/count/1").status_code == 200)
+
+
+# Exports
+
+
+def test_exports_have_every_note_in_order(client, database):
+    assert exported(client) == [COMPLETE]
+    database.fill(5050, '"é"\n')
+    notes = [{"id": id, "text": '"é"\n'} for id in range(1, 5051)]
+    assert exported(client) == [*notes, COMPLETE]
+
+
+def test_an_export_that_gets_no_worker_in_time_is_504(example, client):
+    with send(client, ENDLESS), send(client, ENDLESS):
+        wait_for_load(example, active=2)
+        example.TIMEOUT = 0.01
+        assert [client.get("/export").status_code for _ in range(3)] == [504] * 3
+        wait_for_load(example, active=2, queued=0)
+
+
+@with_and_without_middleware
+def test_stalled_exports_hold_no_worker_and_end_when_their_clients_leave(
+    example, client, database, no_collector
+):
+    database.make_notes_huge()
+    for _ in range(2):  # The second pair needs the places of the first.
+        with send(client, "/export") as one, send(client, "/export") as other:
+            read_until(one, '{"id": 1,')
+            read_until(other, '{"id": 1,')
+            assert not database.is_idle()
+            assert client.get("/export").status_code == 503
+            assert client.get("/count/3").json() == {"count": 3}  # With as many exports as workers.
+        wait_until_free(example, database)
+        client.get("/count/1")  # By its end, the loop has finished with the exports too.
+
+
+@with_and_without_middleware
+def test_a_client_that_leaves_ends_the_query_of_its_export(example, client, database, no_collector):
+    database.replace_notes(
+        "WITH RECURSIVE c(i) AS (SELECT 0 UNION ALL SELECT i FROM c) SELECT max(i), 'a' FROM c"
+    )
+    with send(client, "/export"):
+        wait_for_load(example, active=1)
+        eventually(lambda: not database.is_idle())
+    wait_until_free(example, database)
+
+
+@only_postgresql
+@with_and_without_middleware
+def test_an_export_that_fails_does_not_look_complete(client, database, errors):
+    database.make_notes_huge()
+    last = ""
+    with client.stream("GET", "/export") as response, suppress(httpx.TransportError):
+        for number, last in enumerate(response.iter_lines()):  # noqa: B007
+            if number == 0:
+                database.ask(f"SELECT pg_terminate_backend(pid) {database.others}")
+    assert "id" in json.loads(last)
+    logged = []
+    eventually(lambda: logged.extend(errors()) or logged)
+    assert [isinstance(error, psycopg.OperationalError) for error in logged] == [True]
+
+
+# The program
 
 
 @contextmanager
-def serving(*options, timeout=GUARD, stop=signal.SIGTERM):
-    # From Python 3.13 on, a connection that is never closed gives this warning.
-    program = ["-W", "always::ResourceWarning", ROOT / "examples/web_app.py"]
-    server = start_python(*program, "--port", 0, "--timeout", timeout, *options)
-    try:
-        address = server.stdout.readline().strip()
-        assert address.startswith("http://127.0.0.1:")
-        with httpx.Client(base_url=address, timeout=GUARD, trust_env=False) as client:
-            yield client
-            server.send_signal(stop)
-            result = finish(server)
-    finally:
-        server.kill()
-    assert (result.returncode, result.stderr) == (0, "")
-    assert result.stdout == "stopped; terminated: True\n"
+def program(folder, **settings):
+    environment = os.environ | {"PORT": "0", "TIMEOUT": str(10 * GUARD)} | settings
+    if "DATABASE" not in settings:
+        environment.pop("DATABASE", None)
+    with start_python(EXAMPLE, cwd=folder, env=environment) as process:
+        try:
+            port = wait_for_log(process, r"running on http://127.0.0.1:(\d+)")[1]
+            with client_of(port) as client:
+                yield process, client
+        finally:
+            process.kill()
 
 
-def send(client, path, method="GET"):
-    """Send a request, and return its socket. To close that is to hang up."""
-    connection = socket.create_connection((client.base_url.host, client.base_url.port), GUARD)
-    connection.sendall(f"{method} {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
-    return connection
+def wait_for_log(process, pattern):
+    lines = []
+    for line in process.stderr:
+        if match := re.search(pattern, line):
+            return match
+        lines.append(line)
+    pytest.fail("".join(lines))
 
 
-def status_of(connection):
-    with connection.makefile("rb") as response:
-        return int(response.readline().split()[1])
+def test_the_program_runs_with_no_set_up(tmp_path):
+    with program(tmp_path) as (_, client):
+        assert client.post("/notes/1?text=a").status_code == 201
+    assert SQLite(tmp_path / "notes.db").ask("SELECT text FROM notes") == ["a"]
 
 
-def wait_for_load(client, **counts):
-    eventually(lambda: counts.items() <= client.get("/stats").json().items())
+@needs_posix_signals
+@only_postgresql
+def test_sigterm_lets_an_open_request_finish(database, tmp_path):
+    with program(tmp_path, DATABASE=database.address, GRACE=str(GUARD)) as (process, client):
+        with database.locked():
+            request = in_thread(client.post, "/notes/1?text=a")
+            eventually(lambda: database.runs("INSERT"))
+            process.send_signal(signal.SIGTERM)
+            wait_for_log(process, "Waiting for connections to close")
+        assert request.get(GUARD).status_code == 201
+        wait_for_log(process, "Application shutdown complete")
 
 
-def test_notes_take_any_text():
-    text = "'); DROP TABLE notes; -- é%"
-    with serving() as client:
-        assert client.post("/notes", params={"text": text}).status_code == 201
-        client.post("/notes", params={"text": "other"})
-        assert client.get("/notes", params={"text": "'"}).json() == {"notes": [text]}
-        assert client.get("/notes").status_code == 400
-        for bad in (2**63, "9" * 5000, -1, "x"):
-            assert client.get(f"/count/{bad}").status_code == 400
-            assert client.get(f"/jobs/{bad}").status_code == 400
-        assert client.get("/count/1000").json() == {"count": 1000}
+@needs_posix_signals
+def test_sigterm_stops_what_outlasts_the_grace_period(database, tmp_path):
+    with program(tmp_path, DATABASE=database.address, GRACE="0") as (process, client):
+        database.make_notes_huge()
+        with send(client, ENDLESS) as query, send(client, "/export") as export:
+            read_until(export, '{"id": 1,')
+            assert client.get("/count/1").status_code == 200  # So the endless one has begun.
+            process.send_signal(signal.SIGTERM)
+            log = finish(process).stderr
+            assert status_of(query) == 500
+    assert "Cancel 2 running task(s)" in log and "Application shutdown complete" in log
+    eventually(database.is_idle)  # PostgreSQL would count on for a client that had merely died.
 
 
-def test_a_timeout_stops_its_query():
-    with serving(*SMALL, timeout=0.1) as client:
-        for _ in range(3):  # More than there are workers.
-            assert client.get(f"/count/{ENDLESS}").status_code == 504
-        eventually(lambda: client.get("/stats").json()["active"] == 0)
-        assert client.get(f"/jobs/{client.post('/jobs/5').json()['id']}").json() == {"count": 5}
+# The short form in the guide
 
 
-def test_a_job_reports_progress_and_serves_several_requests():
-    with serving() as client:
-        job = client.post("/jobs/1000003").json()["id"]
-        waiters = [in_thread(client.get, f"/jobs/{job}") for _ in range(3)]
-        assert [waiter.get(GUARD).json() for waiter in waiters] == [{"count": 1000003}] * 3
-        assert client.get("/jobs").json() == {str(job): 100}
-        assert client.delete(f"/jobs/{job}").json() == {"cancelled": False}
-        assert client.get("/jobs/99").status_code == 404
-
-
-@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
-def test_a_full_queue_gives_503_until_a_job_is_cancelled_and_shutdown_stops_the_rest(stop):
-    with serving(*SMALL, stop=stop) as client:
-        jobs = [client.post(f"/jobs/{ENDLESS}").json()["id"] for _ in range(4)]
-        waiters = [in_thread(client.get, f"/jobs/{jobs[0]}") for _ in range(3)]
-        eventually(lambda: len(client.get("/jobs").json()) == 2)
-        assert client.get("/count/1").status_code == 503
-        stats = {"workers": 2, "active": 2, "queued": 2, "completed": 0, "rejected": 1}
-        assert client.get("/stats").json() == stats
-        assert client.delete(f"/jobs/{jobs[0]}").json() == {"cancelled": True}
-        assert [waiter.get(GUARD).status_code for waiter in waiters] == [410] * 3
-        eventually(lambda: client.get("/stats").json()["queued"] == 1)
-        assert client.post(f"/jobs/{ENDLESS}").status_code == 202
-
-
-def test_clients_that_hang_up_stop_their_queries_and_free_their_places():
-    with serving(*SMALL, timeout=10 * GUARD) as client:
-        with send(client, f"/count/{ENDLESS}"), send(client, f"/count/{ENDLESS}"):
-            wait_for_load(client, active=2)
-            with send(client, f"/count/{ENDLESS}"), send(client, f"/count/{ENDLESS}"):
-                wait_for_load(client, queued=2)
-                assert client.get("/count/1").status_code == 503
-            wait_for_load(client, active=2, queued=0)
-        wait_for_load(client, active=0, completed=2)
-        for _ in range(20):  # These may hang up before their queries start, or just as they do.
-            send(client, f"/count/{ENDLESS}").close()
-        eventually(lambda: client.get("/count/7").json() == {"count": 7})
-        wait_for_load(client, active=0, queued=0)
-
-
-def test_a_job_outlives_a_client_that_hangs_up_on_it():
-    with serving() as client:
-        job = client.post(f"/jobs/{ENDLESS}").json()["id"]
-        with send(client, f"/jobs/{job}"):
-            wait_for_load(client, active=1)
-        assert client.delete(f"/jobs/{job}").json() == {"cancelled": True}
-
-
-def test_the_defaults_serve_twenty_requests_at_once(tmp_path):
-    database = tmp_path / "notes.db"
-    with serving("--database", database) as client, ExitStack() as stack:
-        with closing(sqlite3.connect(database)) as db:
-            db.execute("BEGIN IMMEDIATE")  # No request can end until all are in.
-            paths = [f"/notes?text={number}" for number in range(20)]
-            requests = [stack.enter_context(send(client, path, "POST")) for path in paths]
-            wait_for_load(client, active=4, queued=16, rejected=0)
-        assert [status_of(request) for request in requests] == [201] * 20
-        assert len(client.get("/notes?text=").json()["notes"]) == 20
-
-
-def test_the_export_has_every_note_in_order(tmp_path):
-    texts = [f'note "{number}"\né' for number in range(5050)]
-    with serving("--database", tmp_path / "notes.db") as client:
-        assert client.get("/export").text == ""
-        with closing(sqlite3.connect(tmp_path / "notes.db")) as db, db:
-            db.executemany("INSERT INTO notes VALUES (?)", zip(texts))
-        exports = [in_thread(client.get, "/export") for _ in range(5)]  # More than its workers.
-        for export in exports:
-            rows = [json.loads(line) for line in export.get(GUARD).text.splitlines()]
-            assert rows == [{"id": id, "text": text} for id, text in enumerate(texts, 1)]
-
-
-def test_exports_that_stall_hold_up_no_query_and_free_their_workers_on_hanging_up(tmp_path):
-    with serving(*SMALL, "--database", tmp_path / "notes.db") as client:
-        with closing(sqlite3.connect(tmp_path / "notes.db")) as db, db:
-            # Far more than the stream and the socket hold together.
-            db.executemany("INSERT INTO notes VALUES (?)", [("x" * 500,)] * 40_000)
-        for _ in range(2):  # The second pair needs the workers of the first.
-            with send(client, "/export") as one, send(client, "/export") as other:
-                for connection in (one, other):
-                    with connection.makefile("rb") as response:
-                        assert any(line.startswith(b'{"id": 1,') for line in response)
-                assert client.post("/notes?text=meanwhile").status_code == 201
-        assert client.get("/export").text.count("\n") == 40_002
-
-
-@pytest.mark.parametrize("option", [("--workers", 0), ("--queue", -1), ("--database", ROOT)])
-def test_a_bad_option_gets_a_clear_error(option):
-    result = finish(start_python(ROOT / "examples/web_app.py", "--port", 0, *option))
-    assert result.returncode == 2 and option[0] in result.stderr.splitlines()[-1]
+@only_postgresql
+def test_the_service_in_the_guide(database, monkeypatch, errors):
+    monkeypatch.setenv("DATABASE", database.address)
+    guide = from_the_guide("lifespan")
+    database.ask("CREATE TABLE notes AS SELECT 1 AS id, 'a' AS text")
+    with serving(guide.app) as client:
+        guide.TIMEOUT = GUARD
+        assert client.get("/notes/1").json() == "a"
+        assert client.get("/notes/2").status_code == 404
+        with database.locked():
+            with send(client, "/notes/1"):
+                eventually(lambda: database.runs("FROM notes"))
+            eventually(lambda: not database.runs("FROM notes"))
+            guide.TIMEOUT = 0.1
+            assert client.get("/notes/1").status_code == 504
+            eventually(lambda: guide.app.state.pool.stats().active == 0)
+            assert not database.runs("FROM notes")

@@ -6,6 +6,7 @@ import gc
 import threading
 import tracemalloc
 from contextlib import contextmanager
+from functools import partial
 from queue import SimpleQueue
 
 from harness import (
@@ -99,11 +100,11 @@ def awaited(effort):
             rate = run_on(loop, compare(workload, count, effort.rounds))
             ratio = {name: rate[name] / rate["stdlib"] for name in shown}
             best_peer = max(rate["stdlib"], rate["anyio"], rate["aiomisc"])
-            figures = [*ratio.values(), rate["get"] / rate["aiomisc"], rate["get"] / best_peer]
+            figures = [*ratio.values(), rate["get"] / best_peer, rate["run"] / best_peer]
             rows.append([title, loop, f"{rate['stdlib']:,.0f}", *(f"{x:.2f}" for x in figures)])
             bars = {label: ratio[name] for label, name in charted.items()}
             headlines.append(Headline(f"{title}\n{loop}", bars))
-    header = ["workload", "loop", "stdlib, calls/s", *shown, "get / aiomisc", "get / best peer"]
+    header = ["workload", "loop", "stdlib, calls/s", *shown, "get / best peer", "run / best peer"]
     print_table("Awaited calls, as ratios to the stdlib", header, rows)
     return headlines
 
@@ -181,6 +182,25 @@ def waits(effort):
         ("`result(timeout)`, one at a time", one_by_one_with_timeout, 3000),
     ]
     compare_on_a_thread("The stdlib's ways to wait", workloads, effort)
+
+
+def use_briefly(make_pool, count, *, calls):
+    total = 0
+    for _ in range(count // calls):
+        with make_pool(WORKERS) as pool:
+            total += burst(pool, calls)
+    return total
+
+
+def lifetime(effort):
+    rows = []
+    for calls in 1, 4, 16:
+        workload = partial(use_briefly, calls=calls)
+        rate = rates(workload, POOLS, calls * effort.of(150), effort.rounds)
+        ratio = rate["ours"] / rate["stdlib"]
+        rows.append([str(calls), f"{rate['stdlib'] / calls:,.0f}", f"{ratio:.2f}"])
+    header = ["calls", "stdlib, pools/s", "ours / stdlib"]
+    print_table("Make a pool, run a few calls, shut it down", header, rows)
 
 
 def bytes_per_queued_task(make_pool, count):

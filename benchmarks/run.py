@@ -10,7 +10,7 @@ from bridge import bridge
 from checksums import checksums
 from cpu_bound import cpu_bound
 from harness import Effort
-from overhead import awaited, blocked, bounded, memory, waits
+from overhead import awaited, blocked, bounded, lifetime, memory, waits
 from realistic import realistic
 from scaling import scaling
 from stopping import stopping
@@ -24,6 +24,7 @@ SECTIONS = {
         blocked,
         bounded,
         waits,
+        lifetime,
         bridge,
         streams,
         memory,

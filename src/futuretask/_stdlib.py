@@ -37,6 +37,11 @@ def before_threads_are_joined(hook: Callable[[], None]) -> None:
     threading._register_atexit(hook)  # type: ignore[attr-defined]
 
 
+def threads_in_limbo() -> dict[Any, Any]:
+    """Return the threads that have been started and are not running yet."""
+    return getattr(threading, "_limbo", {})
+
+
 def lock_of_thread_start() -> "threading.RLock":
     """Return the lock that `Thread.start` takes, and that a new thread needs to get going."""
     return getattr(threading, "_active_limbo_lock", None) or threading.RLock()

@@ -25,7 +25,6 @@ from support import (
 )
 
 from futuretask import (
-    DeadlockError,
     FutureTask,
     PoolStats,
     ThreadPoolExecutor,
@@ -251,11 +250,12 @@ def test_a_patched_thread_start_leaves_no_thread_that_cannot_be_joined(make_pool
     assert set(threading.enumerate()) <= before
 
 
-def test_a_finalizer_on_the_thread_that_starts_a_worker_cannot_wait_for_the_end(pool, monkeypatch):
-    def start(thread, original=threading.Thread.start):
-        with pytest.raises(DeadlockError, match="finalizer"):
-            pool.shutdown()
-        original(thread)
+def test_a_finalizer_on_the_thread_that_starts_a_worker_can_wait_for_the_end(pool, monkeypatch):
+    def start(thread):
+        monkeypatch.undo()
+        pool.shutdown()
+        assert pool.stats().completed == 1
+        thread.start()
 
     monkeypatch.setattr(threading.Thread, "start", start)
     assert pool.submit(int).result(GUARD) == 0

@@ -405,6 +405,8 @@ class Pool(RunState):
         for task in tasks:
             # A body that has made the fork goes on.
             if task is not None and task._ft_runner is not this_thread():
+                if self._reporter is not None:
+                    self._reporter.forget(task)
                 task._ft_abandon_after_fork()
 
     # What the deadlock check and the diagnostics read

@@ -120,8 +120,9 @@ class Workers:
             threads.add(worker.thread)
             start_thread(worker.thread)
         except (RuntimeError, MemoryError) as cause:
-            if not worker.call_off():
-                raise  # The thread is running, so this error is a signal handler's.
+            is_refusal = isinstance(cause, MemoryError) or "thread" in str(cause)
+            if not (is_refusal and worker.call_off()):
+                raise  # It is a signal handler's.
             self._was_refused = True
             self.remove(worker)
             return cause

@@ -7,13 +7,14 @@ the new thread never gets going. So the thread is given a stand-in for that even
 
 import sys
 import threading
+import weakref
 from collections.abc import Callable
 from contextvars import Context
 from typing import Any
 
 from .._signals import protect, release_if_held
-from .._stdlib import lock_of_thread_start
-from .threads import new_parker
+from .._stdlib import lock_of_thread_start, threads_in_limbo
+from .threads import new_parker, unpark
 
 
 def new_thread(name: str, target: Callable[[], object], *, daemon: bool) -> threading.Thread:
@@ -28,30 +29,47 @@ def start_thread(thread: threading.Thread) -> None:
     Raises `RuntimeError` if there are no threads to be had. If a signal handler raises, the
     thread may or may not have started.
     """
-    thread._started = _Started()  # type: ignore[attr-defined]
-    protect(thread.start, _release_lock)
-
-
-def _release_lock() -> None:
-    # `start` takes it in a `with` statement, which a handler can leave held on Python 3.14.
-    release_if_held(lock_of_thread_start())
+    started = thread._started = _Started(thread)  # type: ignore[attr-defined]
+    protect(thread.start, started.repair)
 
 
 class _Started:
     """Moves the wait for a new thread from `start` to whoever first asks about the thread.
 
-    `join` and `is_alive` call `is_set`, so they behave as if `start` had waited.
+    `start` ends with `wait`, and the new thread begins with `set`. `join` and `is_alive` call
+    `is_set`, so they behave as if `start` had waited.
     """
 
-    def __init__(self) -> None:
-        self._is_coming = self._is_set = False
+    def __init__(self, thread: threading.Thread) -> None:
+        self._thread = weakref.ref(thread)
+        self._is_coming = self._is_over = self._is_set = False
+        self._start_is_over = new_parker()
         self._latch = new_parker()
 
     def wait(self, timeout: float | None = None) -> bool:
         self._is_coming = True
+        self._let_it_go()
         return True
 
+    def repair(self) -> None:
+        """Tidy up after an exception in `start`, which may have come at any point."""
+        # It takes this in a `with` statement, which a handler can leave held on Python 3.14.
+        release_if_held(lock_of_thread_start())
+        if not self._is_over:  # If the thread comes after all, `set` puts it back.
+            threads_in_limbo().pop(self._thread(), None)
+        self._let_it_go()
+
+    def _let_it_go(self) -> None:
+        self._is_over = True
+        unpark(self._start_is_over)
+
     def set(self) -> None:
+        # If a handler raises just after the system has made the thread, `start` takes it for a
+        # refusal and strikes the thread off the list. The thread would then die as it tried to
+        # do the same. So let `start` end first, as it mostly has, and then undo that.
+        self._start_is_over.acquire()
+        thread = self._thread()
+        threads_in_limbo()[thread] = thread
         self._is_set = True
         self._latch.release()
 

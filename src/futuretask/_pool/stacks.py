@@ -22,10 +22,9 @@ def stacks_of(threads: Iterable[int]) -> dict[int, list[traceback.FrameSummary]]
     if not _has_gil():
         return _parse(_dump_all_threads())
     frames = read_all_threads(sys._current_frames)
-    try:
-        return {thread: _walk(frames[thread]) for thread in threads if thread in frames}
-    finally:
-        frames.clear()  # One of them is this frame.
+    stacks = {thread: _walk(frames[thread]) for thread in threads if thread in frames}
+    frames.clear()  # One of them is this frame.
+    return stacks
 
 
 def may_be_cut_off(frames: list[traceback.FrameSummary]) -> bool:

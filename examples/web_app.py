@@ -39,10 +39,13 @@ Text = Annotated[str, Query(pattern=r"^[^\x00]*$")]  # PostgreSQL cannot store a
 
 @asynccontextmanager
 async def lifespan(app):
-    # A pool cannot be reopened, so each start of the app makes its own. There is a connection for
-    # every worker and every export, so that no worker ever waits for one that an export holds.
+    # A pool cannot be reopened, so each start of the app makes its own. Exports get a second one,
+    # so that slow clients and slow queries cannot hold each other up.
     with connection_pool(DATABASE, WORKERS + EXPORTS) as app.state.database:
-        async with ThreadPoolExecutor(WORKERS, "db", queue_capacity=QUEUE) as app.state.pool:
+        async with (
+            ThreadPoolExecutor(WORKERS, "query", queue_capacity=QUEUE) as app.state.pool,
+            ThreadPoolExecutor(EXPORTS, "export") as app.state.export_pool,
+        ):
             app.state.exports = asyncio.Semaphore(EXPORTS)
             await app.state.pool.run(transact, create_table)
             yield
@@ -126,9 +129,8 @@ async def open_export():
     """FastAPI leaves this block when the response has ended, and that closes the cursor."""
     if app.state.exports.locked():
         raise HTTPException(503, "too many exports; try again later")
-    # Unpinned, the stream holds no worker while it waits for a slow client.
-    async with app.state.exports, app.state.pool.iterate(all_notes(), pinned=False) as chunks:
-        await asyncio.wait_for(anext(chunks), TIMEOUT)  # Until here, an error can set the status.
+    async with app.state.exports, app.state.export_pool.iterate(all_notes()) as chunks:
+        await anext(chunks)  # Up to here, a failure can still set the status.
         yield chunks
 
 

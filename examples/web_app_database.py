@@ -44,8 +44,7 @@ class SQLitePool:
 
     @contextmanager
     def connection(self):
-        # An unpinned stream moves between workers, and takes its connection along.
-        db = sqlite3.connect(self.path, factory=SQLiteConnection, check_same_thread=False)
+        db = sqlite3.connect(self.path, factory=SQLiteConnection)
         with closing(db), db:
             yield db
 

@@ -152,8 +152,13 @@ def wait_for_load(example, active, queued=0):
     eventually(lambda: load() == (active, queued))
 
 
+def open_exports(example):
+    return example.app.state.export_pool.stats().active
+
+
 def wait_until_free(example, database):
     wait_for_load(example, active=0)
+    eventually(lambda: open_exports(example) == 0)
     eventually(database.is_idle)
 
 
@@ -221,6 +226,7 @@ def test_overload_is_503_until_clients_hang_up_which_ends_their_queries(example,
 @pytest.mark.parametrize("path", ["/count/1", "/export"])
 def test_a_pool_that_is_shut_down_is_not_taken_for_overload(example, client, errors, path):
     example.app.state.pool.shutdown()
+    example.app.state.export_pool.shutdown()
     assert client.get(path).status_code == 500
     logged = []
     eventually(lambda: logged.extend(errors()) or logged)  # uvicorn answers first.
@@ -270,16 +276,17 @@ def test_exports_have_every_note_in_order(client, database):
     assert exported(client) == [*notes, COMPLETE]
 
 
-def test_an_export_that_gets_no_worker_in_time_is_504(example, client):
+def test_busy_workers_delay_neither_an_export_nor_its_end(example, client, database):
+    database.make_notes_huge()
     with send(client, ENDLESS), send(client, ENDLESS):
         wait_for_load(example, active=2)
-        example.TIMEOUT = 0.01
-        assert [client.get("/export").status_code for _ in range(3)] == [504] * 3
-        wait_for_load(example, active=2, queued=0)
+        with send(client, "/export") as export:
+            read_until(export, '{"id": 1,')
+        eventually(lambda: open_exports(example) == 0)
 
 
 @with_and_without_middleware
-def test_stalled_exports_hold_no_worker_and_end_when_their_clients_leave(
+def test_stalled_exports_hold_up_no_query_and_end_when_their_clients_leave(
     example, client, database, no_collector
 ):
     database.make_notes_huge()
@@ -289,9 +296,10 @@ def test_stalled_exports_hold_no_worker_and_end_when_their_clients_leave(
             read_until(other, '{"id": 1,')
             assert not database.is_idle()
             assert client.get("/export").status_code == 503
-            assert client.get("/count/3").json() == {"count": 3}  # With as many exports as workers.
+            assert client.get("/count/3").json() == {"count": 3}
         wait_until_free(example, database)
-        client.get("/count/1")  # By its end, the loop has finished with the exports too.
+        eventually(lambda: not example.app.state.exports.locked())
+        client.get("/count/1")  # By its end, the loop has finished with the other export too.
 
 
 @with_and_without_middleware
@@ -299,8 +307,8 @@ def test_a_client_that_leaves_ends_the_query_of_its_export(example, client, data
     database.replace_notes(
         "WITH RECURSIVE c(i) AS (SELECT 0 UNION ALL SELECT i FROM c) SELECT max(i), 'a' FROM c"
     )
-    with send(client, "/export"):
-        wait_for_load(example, active=1)
+    with send(client, "/export") as export:
+        assert status_of(export) == 200
         eventually(lambda: not database.is_idle())
     wait_until_free(example, database)
 

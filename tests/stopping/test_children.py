@@ -1,12 +1,13 @@
 """The waits of `subprocess`, with a descriptor for the child and, as on macOS, without one."""
 
 import os
+import select
 import subprocess
 import sys
 from subprocess import PIPE, Popen
 
 import pytest
-from support import GUARD, eventually, in_thread
+from support import GUARD, eventually, in_thread, needs_posix_files
 from support_stopping import LONG, MOMENTS, in_a_block, interrupt_during
 
 from futuretask import interruptible
@@ -15,7 +16,8 @@ at_each_moment = pytest.mark.parametrize("interrupt", MOMENTS)
 
 
 def python(source):
-    return [sys.executable, "-S", "-c", source]
+    # On Windows, a virtual environment's own is a launcher, whose child may outlive a kill.
+    return [sys._base_executable, "-S", "-c", source]
 
 
 SLEEPER = python(f"import time; time.sleep({LONG})")
@@ -121,6 +123,16 @@ def test_communicate_gives_what_readline_has_left_in_the_buffer():
     with Popen(python("print('a\\nb\\nc')"), stdout=PIPE, text=True) as child:
         assert child.stdout.readline() == "a\n"
         assert in_a_block(child.communicate) == ("b\nc\n", None)
+
+
+@needs_posix_files
+def test_communicate_after_an_interrupt_gives_the_whole_output():
+    source = f"import time; print('early', flush=True); time.sleep({LONG})"
+    with Popen(python(source), stdout=PIPE, text=True) as child:
+        select.select([child.stdout], [], [], GUARD)
+        interrupt_during(child.communicate)
+        child.kill()
+        assert child.communicate() == ("early\n", None)
 
 
 def test_communicate_takes_an_input_that_was_closed_by_hand():

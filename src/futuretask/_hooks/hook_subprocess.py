@@ -96,24 +96,24 @@ def _communicate_over(pipe: Any, communicate: Function, input: Any) -> Any:
     raw = getattr(getattr(pipe, "buffer", pipe), "raw", None)
     if type(raw) is io.FileIO and not raw.closed and raw.readable():
         # A timeout would make it bypass the pipe's buffer, and lose what `readline` has left there.
-        vars(raw)["readall"] = partial(_read_all, raw.fileno())
-        try:
-            return communicate(input)
-        finally:
-            del vars(raw)["readall"]
+        # This stays on the pipe, so that a call after an interrupt gets the earlier output too.
+        vars(raw).setdefault("readall", partial(_read_all, weakref.proxy(raw), []))
+        return communicate(input)
     while True:  # With a timeout, it uses a selector.
         with suppress(subprocess.TimeoutExpired):
             return communicate(input, _WEEKS)
         input = None
 
 
-def _read_all(descriptor: int) -> bytes:
-    chunks = []
+def _read_all(raw: io.FileIO, chunks: list[bytes]) -> bytes:
+    descriptor = raw.fileno()
     while wait_until_ready(descriptor, selectors.EVENT_READ, None):
         if not (chunk := os.read(descriptor, 1 << 16)):
             break
         chunks.append(chunk)
-    return b"".join(chunks)
+    output = b"".join(chunks)
+    chunks.clear()
+    return output
 
 
 def _wrap_exit(original: Function) -> Function:

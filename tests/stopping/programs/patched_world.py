@@ -141,7 +141,7 @@ def start_a_thread_with_an_interrupt_pending():
     return task.result()
 
 
-SLEEPER = [sys.executable, "-S", "-c", f"import time; time.sleep({LONG})"]
+SLEEPER = [sys._base_executable, "-S", "-c", f"import time; time.sleep({LONG})"]
 CALLS = {
     "sleep": lambda: time.sleep(LONG),
     "event": lambda: threading.Event().wait(),

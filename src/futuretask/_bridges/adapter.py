@@ -38,7 +38,9 @@ class ExecutorAdapter(ExecutorService):
     stopped. Interrupts and context variables reach a body only on a thread pool. They do not
     cross processes: there, a cancelled call that has started runs to its end.
 
-    It also takes a `pebble.ProcessPool`. There, an interrupt kills the process of that one call.
+    It also takes a `pebble.ProcessPool`. There, an interrupt kills the process of that one call,
+    while `cancel(False)` and `cancel()` let it finish. A call that is cancelled while it is queued
+    never starts.
     """
 
     _ft_run_state: EngineTracker

@@ -37,7 +37,8 @@ class LoopExecutor(AwaitingService):
 
     `async with LoopExecutor()` uses the current loop; `LoopExecutor.in_thread()` starts its own.
     An interrupt cancels the coroutine. A plain function is called on the loop too, and its value
-    is awaited if it can be. If the loop goes away, unfinished tasks are cancelled.
+    is awaited if it can be. If the loop goes away, unfinished tasks are cancelled and later
+    submits are rejected.
 
     Args:
         cancellation: How an interrupt cancels a coroutine on asyncio. With `"anyio"`, every
@@ -263,7 +264,12 @@ class LoopExecutor(AwaitingService):
         the block is entered, and may be an `async def`.
 
         One task of the loop enters and leaves it, so it may own a task group. An exception of the
-        block reaches `__aexit__`, which may suppress it. Leaving waits even if cancelled.
+        block reaches `__aexit__`, which may suppress it. Leaving waits even if cancelled. If the
+        program exits while the block is open, `__aexit__` gets `Interrupted`, so that a
+        transaction is rolled back.
+
+        A plain `with` on the executor's own loop, and `shutdown(wait=True)` inside the block,
+        could never finish, and raise `DeadlockError`.
         """
         if factory is _MISSING:
             factory = kwargs.pop("async_context_manager", _MISSING)

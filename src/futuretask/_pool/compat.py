@@ -31,8 +31,18 @@ class ThreadPoolExecutor(executor.ThreadPoolExecutor):
     that the stdlib takes, `with` always finishes the queue, and `map` never interrupts a call.
     Libraries that wrap the stdlib's `submit`, as Sentry does, see each call.
 
-    You can assign `_max_workers`, and a bounded `queue.Queue` to `_work_queue`. The other keyword
-    arguments are those of `futuretask.ThreadPoolExecutor`, or go to `prepare_context`.
+    The other keyword arguments are those of `futuretask.ThreadPoolExecutor`, or go to
+    `prepare_context`. That and `BROKEN` work as in the stdlib from Python 3.14.
+
+    On both pools, monitoring code can read `_work_queue.qsize()`, `_threads`, `_shutdown`,
+    `_broken` and `_thread_name_prefix`, and a task's `_result` and `_exception`. This one also
+    handles the common recipes that change private attributes:
+
+    - Assigning `_max_workers` resizes the pool.
+    - Assigning a bounded `queue.Queue` to `_work_queue` makes `submit` block while it is full,
+      even on a loop's thread. A `LifoQueue` or a `PriorityQueue` is a `TypeError`, because tasks
+      always start in order.
+    - Overriding `_adjust_thread_count` is a `TypeError` that names the options to use instead.
     """
 
     _ft_cancel_rest_of_map = methodcaller("cancel")

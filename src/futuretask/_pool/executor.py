@@ -95,7 +95,10 @@ class ThreadPoolExecutor(ExecutorService, concurrent.futures.ThreadPoolExecutor)
         self._ft_run_state.admit(task)
 
     def resize(self, max_workers: int) -> None:
-        """Change `max_workers`. Growing starts queued tasks at once; shrinking lets bodies end."""
+        """Change `max_workers`. Growing starts queued tasks at once; shrinking lets bodies end.
+
+        A size below `min_workers` is a `ValueError`.
+        """
         number = self._ft_run_state.options.check_max_workers(max_workers)
         self._max_workers = number
         self._ft_run_state.resize(number)

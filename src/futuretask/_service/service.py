@@ -338,7 +338,10 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         `buffersize` then counts chunks, and a failure takes the place of its whole chunk.
 
         An input may be a stream of `iterate`. It is read as the results are, without blocking a
-        loop, and is closed with the map.
+        loop or holding back a finished result, and is closed with the map. Without `buffersize`,
+        the map then stays at most 256 calls ahead.
+
+        `async for` yields to the loop before each result.
         """
         if buffersize is not None:
             if not isinstance(buffersize, int):
@@ -372,6 +375,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         One task, the producer, starts at the first read and stays at most `buffersize` items
         ahead. An error is raised as itself, after the items before it. Leaving `with` or
         `async with` interrupts the producer, closes a generator on its worker, and waits for that.
+        `async for` yields to the loop at least once in every `buffersize` items.
 
         A `pinned` producer keeps one worker from start to end, as a SQLite cursor needs. With
         `pinned=False`, it gives its worker back whenever its buffer is full or other work is
@@ -429,7 +433,7 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         """Accept no more tasks, interrupt those that run, and return the others in order.
 
         They are cancelled, or with `cancel_queued=False` still `NEW`, for the caller to `execute`
-        elsewhere. Never blocks.
+        elsewhere or to cancel. Until then, their waiters keep waiting. Never blocks.
         """
         self._ft_run_state.close()
         return self._ft_run_state.stop(cancel=cancel_queued, interrupt=True)

@@ -36,7 +36,15 @@ class TaskGroup:
 
     The block ends only when every body has stopped, even if it is cancelled. The first failure, an
     exception in the block, the timeout or `cancel()` cancels the other tasks with an interrupt.
-    Failures leave the block as one exception group.
+
+    What the block raises depends on what happened:
+
+    - If tasks failed, one exception group. It also holds the block's own exception and the
+      timeout's `WaitTimeoutError`, if any. A failure that the block raised again appears once.
+    - If only the block raised, or only the timeout ran out, that exception as itself.
+    - After Ctrl-C or a cancellation, that as itself. Failures of tasks are then logged.
+    - Nothing after `cancel()`, a cancel of one task, or the executor's `shutdown_now`. The
+      `CancellationError`s that the group causes are dropped.
     """
 
     def __init__(self) -> None:

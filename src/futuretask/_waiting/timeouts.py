@@ -7,7 +7,10 @@ from time import monotonic
 from typing import TypeAlias
 
 Timeout: TypeAlias = float | timedelta | None
-"""How long to wait: seconds, a `timedelta`, or `None` for no limit."""
+"""How long to wait: seconds, a `timedelta`, or `None` for no limit.
+
+Infinity is no limit either, zero or less only checks, and NaN is a `ValueError`.
+"""
 
 Deadline: TypeAlias = float | None
 

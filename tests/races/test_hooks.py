@@ -161,6 +161,7 @@ def test_a_slow_interrupter_never_cuts_the_socket_of_the_clean_up(explore):
         def body(self):
             self.first, self.second = Socket(), Socket()
             self.second.readable.set()
+            Event().wait(1)  # Gives way to the interrupter without using up a preemption.
             with suppress(Interrupted):
                 self.first.recv()  # Only the interrupt ends this.
             return self.second.recv()

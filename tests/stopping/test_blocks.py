@@ -4,6 +4,7 @@ import asyncio
 import concurrent.futures
 import inspect
 import logging
+import multiprocessing
 import socket
 import threading
 import time
@@ -12,7 +13,7 @@ from functools import partial
 
 import anyio
 import pytest
-from support import GUARD, Gate, in_thread, output_of, wait_all_threads_blocked
+from support import GUARD, WINDOWS, Gate, in_thread, output_of, wait_all_threads_blocked
 from support_stopping import LONG, as_a_task, blocked_in, ending_of, interrupt_during
 
 import futuretask
@@ -249,17 +250,18 @@ def test_a_loop_that_runs_inside_the_block_is_not_cut(loop):
     assert in_thread(as_a_task, body).result(GUARD) == (False, True)
 
 
+# A fork server, the default since Python 3.14, is reached over a socket.
+START = multiprocessing.get_context("spawn" if WINDOWS else "forkserver")
 ENGINES = {
     "pool": lambda: futuretask.ThreadPoolExecutor(1),
     "per task": futuretask.ThreadPerTaskExecutor,
     "loop": futuretask.LoopExecutor.in_thread,
     "stdlib threads": lambda: concurrent.futures.ThreadPoolExecutor(1),
     "adapted threads": lambda: ExecutorAdapter(concurrent.futures.ThreadPoolExecutor(1)),
-    "adapted processes": lambda: ExecutorAdapter(concurrent.futures.ProcessPoolExecutor(1)),
+    "adapted processes": lambda: ExecutorAdapter(concurrent.futures.ProcessPoolExecutor(1, START)),
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("engine", ENGINES)
 def test_submit_and_cancel_are_not_cut(engine):
     call = partial(asyncio.sleep, 0, 7) if engine == "loop" else partial(int, "7")

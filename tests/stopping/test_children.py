@@ -28,6 +28,7 @@ FLOOD = bytes(1 << 20)
 def system(request, monkeypatch):
     if request.param == "no pidfd":
         monkeypatch.delattr(os, "pidfd_open", raising=False)
+        monkeypatch.setattr(subprocess, "_CAN_USE_PIDFD_OPEN", False, raising=False)  # Since 3.15.
 
 
 @pytest.fixture

@@ -21,13 +21,13 @@ def sites() -> list[Site]:
 
     return [
         Site(threading.Condition, "wait", _wrap_wait, needs),
-        Site(threading.Thread, "start", _wrap_start),
+        Site(threading.Thread, "start", wrap_start),
     ]
 
 
-def _wrap_start(original: Function) -> Function:
+def wrap_start(original: Function) -> Function:
     # It waits on an event, for a moment. Cut there, it would raise though the thread is running.
-    def start(self: threading.Thread, *args: Any, **kwargs: Any) -> Any:
+    def start(self: object, *args: Any, **kwargs: Any) -> Any:
         return uncut(lambda: original(self, *args, **kwargs))
 
     return start

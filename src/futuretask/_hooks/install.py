@@ -9,7 +9,16 @@ from .._log import logger
 from .._signals import with_lock
 from .sites import Site
 
-_MODULES = ("time", "threading", "select", "selectors", "socket", "ssl", "subprocess")
+_MODULES = (
+    "time",
+    "threading",
+    "select",
+    "selectors",
+    "socket",
+    "ssl",
+    "subprocess",
+    "multiprocessing",
+)
 
 
 class _Installer:

@@ -14,6 +14,7 @@ from .._waiting.loops import CloseWatch, call_soon_on_trio
 from .._waiting.threads import this_thread
 from .._waiting.waits import BLOCKING, block, drive, wait_even_if_cancelled
 from .loop_calls import LoopCall, LoopRunner
+from .trio_ctrl_c import call_hearing_ctrl_c
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -33,8 +34,11 @@ def run_on_loop(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     coroutine in the loop's own way, waits for its clean-up, and raises `Interrupted`. Raises
     `RuntimeError` if the task did not come from a loop's thread, or if that loop has ended.
     """
-    task = FutureTask(LoopCall(fn), *args, **kwargs)
+    call = LoopCall(fn)
+    task = FutureTask(call, *args, **kwargs)
     runner = LoopRunner(_origin_loop(), native=True, take=lambda task: task._ft_runner is None)
+    if runner.is_trio:
+        call.call = partial(call_hearing_ctrl_c, fn)
     check_interrupted()
     over = _until_over(task, runner)
     watch = None if runner.is_trio else CloseWatch(runner.loop, partial(runner.abandon, task))

@@ -263,3 +263,38 @@ def stopping() -> None:
     futuretask.interruptible(one, by=one)  # type: ignore[call-overload]
     ThreadPoolExecutor(interruptible=True)
     ThreadPoolExecutor(interruptible="yes")  # type: ignore[arg-type]
+
+
+async def less_glue(pool: ThreadPoolExecutor, to_loop: LoopExecutor) -> None:
+    class Store:
+        @pool.asyncify
+        def size(self, key: str) -> int:
+            return len(key)
+
+    assert_type(await pool.asyncify(repeat)("a", times=2), str)
+    await pool.asyncify(repeat)("a")  # type: ignore[call-arg]
+    assert_type(await Store().size("a"), int)
+    assert_type(await to_loop.asyncify(fetch)(1), bytes)
+    assert_type(await to_loop.asyncify(one)(), int)
+    assert_type(pool.iterate(rows(), pinned=False), Stream[int])
+    rejection: futuretask.RejectedExecutionError = futuretask.QueueFullError()
+    raise rejection
+
+
+def arguments_of_map(
+    pool: ThreadPoolExecutor, to_loop: LoopExecutor, many: list[list[int]]
+) -> None:
+    def two(text: str, times: int) -> str:
+        return text * times
+
+    def add(*numbers: int) -> int:
+        return sum(numbers)
+
+    assert_type(pool.map(two, ["a"], [1], buffersize=2), Stream[str])
+    assert_type(pool.map(add, [1], [2], [3]), Stream[int])
+    assert_type(pool.map(add, [1], [2], [3], [4], [5]), Stream[int])
+    assert_type(pool.map(add, *many), Stream[int])
+    assert_type(to_loop.map(two, ["a"], [1]), Stream[str])
+    pool.map(two, [1], ["a"])  # type: ignore[arg-type]
+    pool.map(two, ["a"])  # type: ignore[arg-type]
+    to_loop.map(fetch, ["a"])  # type: ignore[arg-type]

@@ -141,7 +141,8 @@ def test_a_close_that_races_the_submit_of_a_map_leaves_no_call_running(explore):
         s.stream.close()
 
     def read_some(s):
-        s.items.extend(s.stream)
+        with suppress(CancellationError):  # The close has come while it was waiting.
+            s.items.extend(s.stream)
 
     def check(s):
         assert s.items == [0][: len(s.items)]

@@ -5,7 +5,7 @@ import anyio
 import pytest
 from support import GUARD, Gate, Thing, all_of, eventually_async, fail, next_of, once_freed
 
-from futuretask import DirectExecutor, RejectedExecutionError, WaitTimeoutError
+from futuretask import CancellationError, DirectExecutor, RejectedExecutionError, WaitTimeoutError
 
 
 def call(fn):
@@ -127,10 +127,14 @@ def test_bad_input_is_refused_at_the_call(pool):
 
 @pytest.mark.parametrize("ordered", [True, False])
 async def test_closing_releases_a_consumer_that_is_waiting(loop, pool, ordered):
+    async def read():
+        with pytest.raises(CancellationError, match="closed while"):
+            await all_of(results)
+
     results = pool.map(call, [Gate()], ordered=ordered)
     with anyio.fail_after(GUARD):
         async with anyio.create_task_group() as group:
-            group.start_soon(all_of, results)
+            group.start_soon(read)
             await anyio.wait_all_tasks_blocked()
             results.close()
     assert ends_soon(pool)
@@ -158,7 +162,8 @@ async def test_results_that_are_always_ready_leave_the_loop_its_turn(loop):
             seen.append(result)
             scope.cancel()
     assert scope.cancelled_caught and len(seen) < 5
-    assert await all_of(results) == []
+    with pytest.raises(CancellationError, match="read of it was cancelled"):
+        await all_of(results)
 
 
 def test_ctrl_c_in_the_input_stops_the_calls_that_have_started(pool):

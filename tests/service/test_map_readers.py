@@ -156,6 +156,8 @@ def test_workers_that_all_read_a_map_of_their_own_pool_are_a_deadlock(make_pool)
         gate()
         try:
             return next(results, "closed")
+        except CancellationError:
+            return "closed"
         except DeadlockError:
             return "deadlock"
 
@@ -174,7 +176,7 @@ def test_a_reader_on_another_thread_does_not_hide_a_deadlock(make_pool):
     wait_all_threads_blocked(outsider)
     gate.open()
     assert isinstance(worker.exception(GUARD), DeadlockError)
-    assert outsider.result(GUARD) == []
+    assert isinstance(outsider.exception(GUARD), CancellationError)
 
 
 @pytest.mark.parametrize("buffersize", [None, 1])
@@ -194,12 +196,12 @@ def test_a_reader_whose_loop_has_stopped_does_not_hold_up_another(pool, buffersi
 
 
 @pytest.mark.parametrize("ordered", [True, False])
-def test_a_close_ends_every_reader_that_waits(pool, ordered):
+def test_a_close_raises_in_every_reader_that_waits(pool, ordered):
     results = pool.map(operator.call, [Gate(), Gate()], ordered=ordered)
     readers = [in_thread(list, results) for _ in range(2)]
     wait_all_threads_blocked(*readers)
     results.close()
-    assert [reader.result(GUARD) for reader in readers] == [[], []]
+    assert [type(reader.exception(GUARD)) for reader in readers] == [CancellationError] * 2
 
 
 def test_a_close_raises_in_every_reader_that_waits_for_a_map_of_a_stream(pool):
@@ -212,7 +214,8 @@ def test_a_close_raises_in_every_reader_that_waits_for_a_map_of_a_stream(pool):
 
 async def test_a_close_frees_a_reader_that_waits_for_room_and_makes_no_call(loop, make_pool):
     async def read():
-        assert [result async for result in results] == []
+        with pytest.raises(CancellationError):
+            await anext(results)
 
     pool, gate, calls = make_pool(1, queue_capacity=0), Gate(), []
     blocker = gate.running_on(pool)

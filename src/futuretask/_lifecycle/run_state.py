@@ -31,6 +31,9 @@ class Producer(Protocol):
     #: The latest of the series.
     leg: Task
 
+    def abandon_after_fork(self) -> None:
+        """End in the child, without running the clean-up, which is the parent's to do."""
+
 
 class RunState:
     """The part that the thread pool and the tracker of all other executors have in common."""
@@ -45,6 +48,9 @@ class RunState:
         self.at_exit = at_exit
         #: Woken by `close`, and whenever termination may have come.
         self.wait_list: WaitList = {}
+        #: Woken by `close` alone. If paused producers were in the list above, each one that a
+        #: shutdown wakes would wake all the others again.
+        self.close_list: WaitList = {}
         #: Threads that are in the middle of something that termination needs.
         self.busy_threads: dict[object, ThreadState] = {}
         #: Those that have begun and not ended. Termination waits for them, also between tasks.
@@ -56,6 +62,7 @@ class RunState:
     def close(self) -> None:
         """Accept no more tasks. Never blocks."""
         self.closed = True
+        wake_all(self.close_list)
         wake_all(self.wait_list)
 
     def stop(self, *, cancel: bool, interrupt: bool) -> list[Task]:
@@ -105,9 +112,9 @@ class RunState:
         return [task for task in tasks if id(task) not in legs]
 
     def abandon_producers(self) -> None:
-        """After a fork, end them without running their clean-up, which is the parent's to do."""
+        """Call this in the child of a fork, before their tasks are abandoned."""
         while self.producers:
-            self.producers.popitem()[0].task._ft_abandon_after_fork()
+            self.producers.popitem()[0].abandon_after_fork()
 
     def note_stall(self) -> None:
         """Hear that a pinned producer has held this thread for long, waiting for its reader."""

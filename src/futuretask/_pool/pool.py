@@ -250,6 +250,7 @@ class Pool(RunState):
             return not self.closed and self.workers.unserved() > 0
         return self.limit is not None and self.limit.has_waiters() and not self.closed
 
+    @must_finish
     def continue_producer(self, leg: Task, start: Callable[[Task], Task]) -> None:
         # Its stream has been accepted, so neither a full queue nor a shutdown turns it away. While
         # the producer has not ended, the pool is not drained, and so still starts workers.
@@ -338,6 +339,7 @@ class Pool(RunState):
     @must_finish
     def close(self) -> None:
         self.closed = True
+        wake_all(self.close_list)
         self.workers.unpark_all()
         self._wake_waiters()
 

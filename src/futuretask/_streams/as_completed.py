@@ -48,6 +48,7 @@ class CompletionStream(Stream[F]):
 
     def close(self) -> None:
         if self._completions is not None:
+            self._is_cut_short |= bool(self._completions.pending)
             self._completions.close()
 
     __del__ = close

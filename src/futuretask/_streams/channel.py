@@ -54,6 +54,8 @@ class Channel(Generic[T]):
         self.reading_thread: ThreadState | None = None
         #: The thread that is submitting the producer just now.
         self.starting_thread: ThreadState | None = None
+        #: Whether the stream's finalizer has closed it.
+        self.was_dropped = False
         self._producer: WaitList = {}
         self._run_state = run_state
 
@@ -164,7 +166,7 @@ class Channel(Generic[T]):
             return has_room or self._is_shut_down(on_loop) or (self.flag.sent and not on_loop)
 
         return Goal(
-            (self._producer, self._run_state.wait_list, exiting.wait_list, self.flag.wait_list),
+            (self._producer, self._run_state.close_list, exiting.wait_list, self.flag.wait_list),
             is_over,
             lambda: (self.reading_thread or ANYONE,),
         )

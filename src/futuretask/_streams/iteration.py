@@ -137,4 +137,5 @@ class ProducedStream(Stream[T]):
 
     def __del__(self) -> None:
         if not self._closed:
+            self._channel.was_dropped = True
             self.close()

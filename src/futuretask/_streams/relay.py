@@ -2,16 +2,18 @@
 
 To its reader it is one task, with one context and one interrupt flag. To the executor it is a
 series of short tasks, the *legs* of a relay. Between two legs there is a *baton*, and only whoever
-takes that may touch the iterator. So a leg may be sent twice, or race with its own rescue.
+takes that may touch the iterator. So a leg may safely race with its own rescue.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from contextvars import Context, copy_context
+from contextvars import Context, ContextVar, copy_context
 from functools import partial
 from typing import Any
 
 from .._callables import Wrapper
+from .._errors import Interrupted, RejectedExecutionError
 from .._hooks.interruptible import new_block
+from .._lifecycle.process import exiting
 from .._lifecycle.run_state import RunState, Task
 from .._signals import protect
 from .._task.context import add_variables
@@ -20,7 +22,6 @@ from .._task.outcome import CANCELLED, NORMAL, Outcome, outcome_of
 from .._task.runners import RemoteRunner
 from .._waiting.flag import Flag
 from .._waiting.goals import Goal
-from .._waiting.starting import new_thread, start_thread
 from .._waiting.threads import this_thread
 from .channel import Channel, close_if_generator
 
@@ -29,7 +30,8 @@ class _Baton:
     def __init__(self, goal: Goal) -> None:
         #: What the next leg waits for.
         self.goal = goal
-        self.is_sent = False
+        #: Has one entry once somebody has undertaken to send that leg.
+        self.sender: dict[None, object] = {}
         self.is_free: dict[None, bool] = {None: True}
 
     def take(self) -> bool:
@@ -37,12 +39,18 @@ class _Baton:
 
 
 _AT_ONCE = Goal((), lambda: True)
+_HELPER = "Stream clean-up"
 
 
 class Relay(RemoteRunner):
     """Holds the claim on `task`, from before the first leg until the generator has been closed."""
 
     interruptible = True
+    _is_abandoned = False
+    #: Why the executor did not run a leg.
+    _refusal: BaseException | None = None
+    #: The variables of the last worker, which its initializer or lifespan has set.
+    _variables: tuple[tuple[ContextVar[Any], object], ...] = ()
 
     def __init__(
         self,
@@ -75,9 +83,14 @@ class Relay(RemoteRunner):
     def needs(self) -> Iterable[object]:
         return self.leg._ft_until_stopped().needs()
 
+    def abandon_after_fork(self) -> None:
+        # The baton stays in its lists, which keeps the generator from being finalized.
+        self._is_abandoned = True
+        self.task._ft_abandon_after_fork()
+
     def _new_leg(self, baton: _Baton) -> Task:
         leg = self._new_task(Wrapper(self._iterable, self._run_leg), (baton,), {})
-        leg.add_done_callback(partial(self._rescue, baton))
+        leg._ft_watch(partial(self._rescue_if_dropped, baton))  # No callback runs after a fork.
         return leg
 
     # On a worker
@@ -85,15 +98,20 @@ class Relay(RemoteRunner):
     def _run_leg(self, baton: _Baton) -> None:
         if not baton.take():
             return
-        leg = this_thread().task
+        here = this_thread()
+        leg = here.task
         assert leg is not None
         if self._context is None:
             self._context = copy_context()
             self.task._ft_origin_loop = leg._ft_origin_loop
             # The executor cannot terminate while this leg runs, nor from now on without us.
             self._run_state.producers[self] = None
-        else:
-            add_variables(self._context, this_thread().variables)
+        elif here.variables is not self._variables:
+            # The last worker's connection, say, is no longer ours. What the generator set stays.
+            context = self._context
+            own = {key for key, value in self._variables if context.get(key) is not value}
+            add_variables(context, [pair for pair in here.variables if pair[0] not in own])
+        self._variables = here.variables
         legs_flag = leg._ft_get_flag()
         pass_on = partial(self._pass_interrupt_on, legs_flag)
         legs_flag.wait_list[self] = pass_on  # `shutdown_now` knows only the leg.
@@ -105,7 +123,7 @@ class Relay(RemoteRunner):
 
     def _pass_interrupt_on(self, legs_flag: Flag, _relay: object) -> None:
         if legs_flag.sent:
-            self._channel.flag.send_once(self)
+            self._channel.flag.send_once((legs_flag, len(legs_flag.sent)))
 
     def _carry_on(self, *, is_interruptible: bool) -> None:
         """With the baton in hand, make items as the producer's task, and then hand it on."""
@@ -123,7 +141,8 @@ class Relay(RemoteRunner):
             if not goes_on:
                 outcome = NORMAL, None
         except BaseException as error:
-            outcome = outcome_of(error)
+            reason = self._refusal if isinstance(error, Interrupted) else None
+            outcome = outcome_of(error if reason is None else reason)
         here.task = outer
         # Only now, with the context and the block left: the next leg may start at once.
         if outcome is None:
@@ -155,52 +174,74 @@ class Relay(RemoteRunner):
         for wait_list in baton.goal.wait_lists:
             wait_list[baton] = self._wake
         self._wake(baton)
-        if baton.is_sent:  # A waker may have gone through the lists before we had joined them all.
+        if baton.sender:  # A waker may have gone through the lists before we had joined them all.
             _leave_lists(baton)
 
     def _end(self, outcome: Outcome) -> None:
-        self._iterable = self._iterator = None
+        self._iterable = self._iterator = self._refusal = None
         self.task._ft_leave(outcome)
         self._run_state.forget_producer(self)
-        self.task = (
-            self._first_leg
-        )  # A failure's traceback leads here, and must not reach its task.
+        # A failure's traceback leads to this object, and must not reach the task that holds it.
+        self.task = self._first_leg
 
     # On any thread
 
     def _wake(self, baton: _Baton) -> None:
-        if not baton.is_sent and baton.goal.reached():
-            protect(self._send, self._send, baton)
+        if not (baton.sender or self._is_abandoned) and baton.goal.reached():
+            protect(self._send, self._give_up, baton, object())
 
-    def _send(self, baton: _Baton) -> None:
-        baton.is_sent = True
-        _leave_lists(baton)
-        if not baton.is_free:
+    def _send(self, baton: _Baton, token: object) -> None:
+        """Have the executor run a leg for `baton`, unless another waker is first."""
+        if baton.sender.setdefault(None, token) is not token:
             return
+        _leave_lists(baton)
+        start = partial(self._start_aside, baton) if self._channel.was_dropped else self._start
         try:
             leg = self.leg = self._new_leg(baton)
             leg._ft_drop_context()
-            self._run_state.continue_producer(leg, self._start)
-        except Exception:
+            self._run_state.continue_producer(leg, start)
+        except Exception as error:
+            self._rescue(baton, error)
+
+    def _give_up(self, baton: _Baton, token: object) -> None:
+        """Repair a `_send` that Ctrl-C has cut short, after which a leg may or may not come."""
+        if baton.sender.setdefault(None, token) is token:
+            _leave_lists(baton)
             self._rescue(baton, None)
 
-    def _rescue(self, baton: _Baton, leg: Task | None) -> None:
-        """End the producer if the executor has refused or dropped the leg for `baton`."""
-        if not baton.is_free:
-            return
+    def _start_aside(self, baton: _Baton, leg: Task) -> Task:
+        """Submit from another thread. A finalizer may have cut into a submit that holds a lock."""
+
+        def start() -> None:
+            try:
+                self._start(leg)
+            except Exception as error:
+                self._rescue(baton, error)
+
+        self._run_state.start_thread(_HELPER, start, daemon=False)
+        return leg
+
+    def _rescue_if_dropped(self, baton: _Baton, leg: Task) -> None:
+        if baton.is_free and not self._is_abandoned:
+            self._rescue(baton, None if leg.cancelled() else leg.exception())
+
+    def _rescue(self, baton: _Baton, error: BaseException | None) -> None:
+        """End the producer, since the executor has refused or dropped the leg for `baton`."""
         if self._context is None:  # Nothing has begun, so there is nothing to close.
             if baton.take():
-                error = None if leg is None or leg.cancelled() else leg.exception()
                 self._end((CANCELLED, None) if error is None else outcome_of(error))
             return
+        # A shutdown cuts a stream short in the usual way. Any other reason is for the reader.
+        is_shutdown = isinstance(error, RejectedExecutionError) and self._run_state.closed
 
         def close() -> None:
             if baton.take():
+                self._refusal = None if is_shutdown or exiting.is_set() else error
                 self._channel.flag.send_once(self)
                 self._carry_on(is_interruptible=False)
 
         try:  # The generator's clean-up may block, and this may be a loop's thread.
-            start_thread(new_thread("Stream clean-up", close, daemon=False))
+            self._run_state.start_thread(_HELPER, close, daemon=False)
         except (RuntimeError, MemoryError):
             close()
 

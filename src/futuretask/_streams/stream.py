@@ -97,11 +97,14 @@ class Stream(Generic[T]):
 
     async def _checkpoint(self) -> None:
         """Give the loop a turn, so that items that are always ready do not starve it."""
+        was_cut_short = self._is_cut_short
         try:
             await checkpoint()
         except BaseException as error:
             finish(self._close_after, error)
             raise
+        if self._is_cut_short and not was_cut_short:  # To the reader, this was a wait like any.
+            self._check_end(was_cut_short)
 
     def __iter__(self) -> Self:
         return self

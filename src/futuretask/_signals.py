@@ -68,28 +68,38 @@ def with_cleanup(change: Callable[[], T], cleanup: Callable[[], object]) -> T:
     return protect(lambda: (change(), cleanup())[0], cleanup)
 
 
-def with_lock(lock: threading.RLock, change: Callable[[*Args], T], *args: *Args) -> T:
-    """Return `change(*args)`, called under `lock`. A handler or finalizer may nest these."""
-    if is_held_here(lock):
-        return change(*args)
-    try:
-        lock.acquire()
-        result = change(*args)
-        lock.release()
-        return result
-    except BaseException:
-        finish(release_if_held, lock)
-        raise
-
-
 def locked(method: F) -> F:
-    """Mark a method that runs under its object's `_lock`."""
+    """Mark a method that runs under its object's `_lock`. A handler or finalizer may nest these."""
 
     @wraps(method)
     def locking(self: Any, *args: Any) -> Any:
-        return with_lock(self._lock, method, self, *args)
+        lock = self._lock
+        if is_held_here(lock):
+            return method(self, *args)
+        try:
+            lock.acquire()
+            result = method(self, *args)
+            lock.release()
+            return result
+        except BaseException:
+            finish(release_if_held, lock)
+            raise
 
     return cast(F, locking)
+
+
+def with_lock(lock: threading.RLock, change: Callable[[*Args], T], *args: *Args) -> T:
+    """Return `change(*args)`, called under `lock` as a `@locked` method is."""
+    return _Guard(lock).call(change, args)
+
+
+class _Guard:
+    def __init__(self, lock: threading.RLock) -> None:
+        self._lock = lock
+
+    @locked
+    def call(self, change: Callable[[*Args], T], args: tuple[*Args]) -> T:
+        return change(*args)
 
 
 def release_if_held(lock: threading.RLock) -> None:

@@ -107,7 +107,7 @@ class Pool(RunState):
                 workers.unpark_one()
             elif workers.stalled:
                 self._warn_if_starved()
-            if len(workers.all) < self.options.max_workers and workers.shortage() > 0:
+            if len(workers.all) < self.options.max_workers and workers.unserved() > 0:
                 self._start_worker(task)
         except BaseException as error:
             finish(self._undo_admit, task, isinstance(error, RejectedExecutionError))

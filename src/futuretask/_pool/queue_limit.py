@@ -12,7 +12,7 @@ from .._stdlib import copy_of, is_held_here
 from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
 from .._waiting.loops import current_loop
 from .._waiting.mailbox import current_mailbox
-from .._waiting.threads import this_thread
+from .._waiting.threads import ThreadState, this_thread
 from .._waiting.waits import SUSPENDING, Wait
 from .options import Options
 from .workers import Workers
@@ -34,7 +34,7 @@ class _Ticket:
         """Wait to be called. This is `suspend`, cut down for a list that has only one waiter."""
         mailbox = current_mailbox()
         waiter = mailbox.new_waiter()
-        self.wait_list = {waiter: mailbox.post}
+        self.wait_list = {waiter: mailbox.wake}
         if self.is_first:  # The collector may have closed the coroutine ahead of us just now.
             mailbox.post(waiter)
         return mailbox.park(waiter, None)
@@ -74,7 +74,8 @@ class QueueLimit:
     @locked
     def let_in(self, task: Task, enqueue: Callable[[Task], None]) -> bool:
         """Give `task` a place and `enqueue` it, in one step. Tell whether there was a place."""
-        # The ticket goes first. Counted beside the task, it could hide a free place from a waiter.
+        # The task takes over the place of its ticket, which must go first. Waiters count places
+        # without the lock. One that saw both would miss a free place, and nobody would wake it.
         if self._holders.pop(id(this_thread().reservation), None) is None:
             behind_others = self._options.on_full == "block" and None in self._lines
             if behind_others or self._free_places() <= 0:
@@ -96,11 +97,12 @@ class QueueLimit:
             return free
         # A body that has left frees its place at once, since its waiter may be submitting already.
         active = 0
-        for task in self._workers.current_tasks():
-            if task._ft_has_stopped():
-                self.release(task)
-            else:
-                active += 1
+        for worker in copy_of(self._workers.all):
+            if (task := worker.status[1]) is not None:
+                if task._ft_has_stopped():
+                    self.release(task)
+                else:
+                    active += 1
         # After a resize, more bodies than `max_workers` may run. They take no room in the queue.
         return options.queue_capacity + max(options.max_workers, active) - len(self._holders)
 
@@ -109,12 +111,6 @@ class QueueLimit:
         here = this_thread()
         outer = here.reservation
         ticket = _Ticket(None if wait.blocks else current_loop())
-
-        def leave() -> None:
-            self._leave(ticket)
-            if here.reservation is ticket:  # Last, so that a signal handler never queues behind it.
-                here.reservation = outer
-
         try:
             if wait.blocks:
                 if outer is not None or here in self._workers.all:
@@ -123,26 +119,22 @@ class QueueLimit:
                     ticket.line = object()
                 here.reservation = ticket
             result = None
-            if await self._reserve(ticket, wait):
+            while not self._reserve_or_line_up(ticket):
+                if self._workers.stalled:
+                    self._on_stall()
+                if not ticket.is_first and wait is SUSPENDING:
+                    await ticket.suspend()
+                # `unless` wins a tie: the task that freed the place may make this one needless.
+                elif not await wait.until(self._until_turn(ticket)) or wait.has_given_way():
+                    break
+            else:
                 here.reservation = ticket
                 result = submit()
-            leave()
+            self._leave(ticket, here, outer)
             return result
         except BaseException:
-            finish(leave)
+            finish(self._leave, ticket, here, outer)
             raise
-
-    async def _reserve(self, ticket: _Ticket, wait: Wait) -> bool:
-        while not self._reserve_or_line_up(ticket):
-            if self._workers.stalled:
-                self._on_stall()
-            if not ticket.is_first and wait is SUSPENDING:
-                await ticket.suspend()
-            elif not await wait.until(self._until_turn(ticket)):
-                return False
-            elif wait.has_given_way():
-                return False  # It wins a tie: the task that freed the place may make us needless.
-        return True
 
     def _until_turn(self, ticket: _Ticket) -> Goal:
         if ticket.is_first:
@@ -157,10 +149,12 @@ class QueueLimit:
         if ticket.is_first and self._free_places() > 0:
             self._holders[id(ticket)] = ticket
             return True
-        self._lines.setdefault(ticket.line, OrderedDict())[ticket] = None
+        if line is None:
+            line = self._lines.setdefault(ticket.line, OrderedDict())
+        line[ticket] = None
         return False
 
-    def _leave(self, ticket: _Ticket) -> None:
+    def _leave(self, ticket: _Ticket, here: ThreadState, outer: object) -> None:
         self._holders.pop(id(ticket), None)
         # The place is free again, or else a task has it now, which the deadlock check must learn.
         if self.wait_list:
@@ -168,6 +162,8 @@ class QueueLimit:
         if ticket.line in self._lines:
             for other in self._step_out(ticket):
                 wake_all(other.wait_list)
+        if here.reservation is ticket:  # Last, so that a signal handler never queues behind it.
+            here.reservation = outer
 
     @locked
     def _step_out(self, ticket: _Ticket) -> list[_Ticket]:

@@ -168,10 +168,6 @@ class Workers:
         """Tell whether a handler or finalizer has cut in under a lock that workers need."""
         return is_held_here(self._lock) or is_held_here(lock_of_thread_start())
 
-    def current_tasks(self) -> list[Task]:
-        """List the tasks that workers have taken and not put down, stopped ones included."""
-        return [task for worker in copy_of(self.all) if (task := worker.status[1]) is not None]
-
     def count(self) -> tuple[int, int, int]:
         """Count the workers, the bodies that they are running, and those that have left."""
         workers, taken = self._census

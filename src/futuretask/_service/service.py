@@ -12,7 +12,6 @@ from typing import Any, ParamSpec, Self, TypeVar, overload
 
 from .._arguments import true_or_false
 from .._callables import Wrapper, require_sync_callable
-from .._errors import ExecutionError
 from .._lifecycle.process import is_a_loop_ending_on_ctrl_c
 from .._lifecycle.run_state import RunState, Task
 from .._lifecycle.tracker import Tracker
@@ -141,10 +140,10 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         else:
             task = self.submit(fn, *args, **kwargs)
         try:
-            try:
-                return await task.get_async()
-            except ExecutionError:
-                pass  # Raising in here would make this the failure's __context__.
+            if type(task) is not FutureTask:
+                return await task  # A subclass may have its own `get_async`.
+            if (woken := task._ft_wake_me()) is not None:
+                await woken
             return task.result()
         except BaseException:
             task.cancel(True)

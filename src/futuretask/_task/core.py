@@ -8,7 +8,7 @@ to itself with `__`. That leaves every other private name to a user's subclass.
 import concurrent.futures
 import sys
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from contextvars import Context, copy_context
 from types import FunctionType
 from typing import Any, NamedTuple, TypeVar
@@ -20,6 +20,7 @@ from .._stdlib import copy_of
 from .._waiting.flag import Flag
 from .._waiting.goals import ANYONE, Goal, WaitList, wake_all
 from .._waiting.loops import current_loop
+from .._waiting.mailbox import current_mailbox
 from .._waiting.provoked import follows_a_cut, unwrap
 from .._waiting.threads import ThreadState, this_thread
 from .context import add_variables, separate
@@ -180,9 +181,8 @@ class TaskCore(concurrent.futures.Future[T]):
         return RUNNER not in self._ft_races
 
     def _ft_get_call(self) -> Call:
-        return Call(
-            self._ft_fn, self._ft_args, self._ft_kwargs or {}, self._ft_context, self._ft_site
-        )
+        call = self._ft_fn, self._ft_args, self._ft_kwargs or {}, self._ft_context, self._ft_site
+        return tuple.__new__(Call, call)  # Three times as quick as `Call(*call)`.
 
     def _ft_drop_context(self) -> None:
         """Have the body run in the context of its thread, not in a copy of the submitter's."""
@@ -279,6 +279,20 @@ class TaskCore(concurrent.futures.Future[T]):
 
     def _ft_until_stopped(self) -> Goal:
         return Goal((self._ft_wait_list,), self._ft_has_stopped, self.__needs)
+
+    def _ft_wake_me(self) -> Awaitable[object] | None:
+        """Return what a coroutine can await until the task is final, or `None` if it is.
+
+        This saves `run` a second coroutine. The waiter stays in the list, so it is only for a
+        caller that cancels the task if it stops waiting.
+        """
+        if self._ft_outcome is not None:
+            return None
+        mailbox = current_mailbox()
+        waiter = mailbox.new_waiter()
+        self._ft_wait_list[waiter] = mailbox.post
+        # Look again: a task that ended before the line above has not seen this waiter.
+        return mailbox.park(waiter, None) if self._ft_outcome is None else None
 
     def _ft_watch(self, watcher: Callable[[Any], object]) -> None:
         """Call `watcher(task)` once the task is final, and again once it has stopped.

@@ -12,7 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 from .._errors import DeadlockError
-from .._signals import with_cleanup, with_lock
+from .._signals import locked, with_cleanup
 from .._stdlib import copy_of, running_asyncio_loop
 from .flag import Flag
 from .goals import Goal
@@ -34,10 +34,29 @@ class _Table:
         self.reset()
 
     def reset(self) -> None:
-        # While the lock is held no entered thread can get past its wait, so a search sees one
-        # moment.
-        self.lock = threading.RLock()
+        # While the lock is held, no entered thread can get past its wait, so a search sees one
+        # moment. Without it, we could find A waiting for B, and later B waiting for A, though A
+        # had gone on in between.
+        self._lock = threading.RLock()
         self.parked: dict[object, _Wait] = {}
+
+    @locked
+    def enter(self, wait: _Wait) -> set[object]:
+        """Record `wait`. If it is hopeless, do not, and return who is stuck."""
+        self.parked.update(dict.fromkeys(wait.blocked, wait))
+        stuck = _find_stuck(wait)
+        if stuck:
+            self.leave(wait)  # At once, so that this deadlock is reported to one thread only.
+        return stuck
+
+    @locked
+    def leave(self, wait: _Wait) -> None:
+        for blocked in wait.blocked:
+            self.parked.pop(blocked, None)
+
+    @locked
+    def waits(self) -> list[_Wait]:
+        return list(copy_of(self.parked).values())
 
 
 _table = _Table()
@@ -59,30 +78,17 @@ def park_or_refuse(
     wait = _Wait(parker, goal, flag, {here, current_loop(), running_asyncio_loop()} - {None})
 
     def enter_and_park() -> bool:
-        if stuck := with_lock(_table.lock, _enter, wait):
+        if stuck := _table.enter(wait):
             raise DeadlockError(_explain(stuck, here))
         return park(parker, deadline)
 
-    return with_cleanup(enter_and_park, partial(with_lock, _table.lock, _leave, wait))
+    return with_cleanup(enter_and_park, partial(_table.leave, wait))
 
 
 def check_again() -> None:
     """Have each parked thread repeat its check, now that fewer threads can reach its goal."""
-    for wait in with_lock(_table.lock, copy_of, _table.parked).values():
+    for wait in _table.waits():
         unpark(wait.parker)
-
-
-def _enter(wait: _Wait) -> set[object]:
-    _table.parked.update(dict.fromkeys(wait.blocked, wait))
-    stuck = _find_stuck(wait)
-    if stuck:
-        _leave(wait)  # At once, so that this deadlock is reported to one thread only.
-    return stuck
-
-
-def _leave(wait: _Wait) -> None:
-    for blocked in wait.blocked:
-        _table.parked.pop(blocked, None)
 
 
 def _find_stuck(start: _Wait) -> set[object]:

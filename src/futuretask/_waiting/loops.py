@@ -56,16 +56,18 @@ def checkpoint() -> Awaitable[None]:
 
 def is_in_a_cancelled_scope() -> bool:
     """Tell whether a cancel scope of trio or anyio would cancel this task's next `checkpoint`."""
-    # anyio's public function would look this up for each call, at three times the cost.
-    library = modules.get("anyio._backends._asyncio")
     try:
         if "trio" in modules and is_trio(current_loop()):
             return bool(modules["trio"].current_effective_deadline() == -math.inf)
-        if library is None:
+        if (backend := modules.get("anyio._backends._asyncio")) is None:
             return False  # Nobody has made a scope on asyncio.
-        return bool(library.backend_class.current_effective_deadline() == -math.inf)
-    except (AttributeError, RuntimeError):  # It is still being imported, or no task is running.
-        return False
+        # Asking anyio would slow every call by a fifth, so first see if it knows this task at all.
+        known = getattr(getattr(backend, "_task_states", None), "data", None)
+        if known is not None and not (known and weakref.ref(asyncio.current_task()) in known):
+            return False
+        return bool(modules["anyio"].current_effective_deadline() == -math.inf)
+    except (AttributeError, RuntimeError, TypeError):
+        return False  # It is still being imported, or no task is running.
 
 
 def cancellation_errors() -> tuple[type[BaseException], ...]:

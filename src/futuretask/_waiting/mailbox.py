@@ -86,6 +86,10 @@ class WaiterMailbox(Mailbox):
     #: Makes what one coroutine waits on, once: an asyncio future, or a trio event.
     new_waiter: Callable[[], Any]
 
+    def wake(self, waiter: Any) -> None:
+        """Do as `post` does, for a waker that is likely to be on this very loop."""
+        self.post(waiter)
+
     def add(self, wait_list: WaitList, waiter: object) -> None:
         """Have `waiter` posted here when `wait_list` is woken."""
         waiters: Any = wait_list.setdefault(self, _Waiters())
@@ -109,6 +113,14 @@ class AsyncioMailbox(WaiterMailbox):
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         super().__init__(loop)
         self.new_waiter = loop.create_future
+
+    def wake(self, waiter: asyncio.Future[bool]) -> None:
+        if waiter.done():
+            return
+        if running_asyncio_loop() is self.loop:
+            waiter.set_result(True)  # That saves the loop a turn.
+        else:
+            self.post(waiter)
 
     def _deliver(self, posted: deque[Any], count: int) -> None:
         for _ in range(count):

@@ -49,7 +49,7 @@ def functions_of(thing):
     members = [
         getattr(member, "fget", getattr(member, "__func__", member))
         for name, member in inspect.getmembers(thing)
-        if not re.match("_[a-z]|__annotate", name)
+        if not re.match("_[A-Za-z]|__annotate", name)
     ]
     return [
         each

@@ -44,7 +44,8 @@ def threads_in_limbo() -> dict[Any, Any]:
 
 def lock_of_thread_start() -> "threading.RLock":
     """Return the lock that `Thread.start` takes, and that a new thread needs to get going."""
-    return getattr(threading, "_active_limbo_lock", None) or threading.RLock()
+    lock: Any = getattr(threading, "_active_limbo_lock", None)
+    return lock if hasattr(lock, "_is_owned") else threading.RLock()  # gevent's has no owner.
 
 
 def read_all_threads(read: Callable[[], dict[int, Any]]) -> dict[int, Any]:

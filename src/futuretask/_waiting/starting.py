@@ -47,8 +47,8 @@ class _Started:
         self._latch = new_parker()
 
     def wait(self, timeout: float | None = None) -> bool:
+        self._let_it_go()  # First, or a handler that joins the thread just here would hang.
         self._is_coming = True
-        self._let_it_go()
         return True
 
     def repair(self) -> None:

@@ -62,7 +62,7 @@ class SQLite(Database):
         self.address = str(path)
 
     def connect(self):
-        return sqlite3.connect(self.address, GUARD, isolation_level=None)
+        return sqlite3.connect(self.address, timeout=GUARD, isolation_level=None)
 
     def is_idle(self):
         self.ask("SELECT count(*) FROM sqlite_master")
@@ -407,3 +407,6 @@ def test_the_service_in_the_guide(database, monkeypatch, errors):
             assert client.get("/notes/1").status_code == 504
             eventually(lambda: guide.app.state.pool.stats().active == 0)
             assert not database.runs("FROM notes")
+            for _ in range(8 + 32):
+                guide.app.state.pool.submit(guide.select_note, 1)
+            assert client.get("/notes/1").status_code == 503

@@ -81,7 +81,8 @@ def test_a_client_that_leaves_between_heartbeats_stops_the_source(
 def test_django_streams_and_closes_the_source_when_its_client_leaves():
     result = finish(start_python(Path(__file__).parent / "programs" / "django_stream.py"))
     assert (result.returncode, result.stderr) == (0, "")
-    assert result.stdout == "slow closed: True\nendless closed: True\nfirst row\nlast row\n"
+    closed = [f"{kind} closed: True" for kind in ("slow", "endless", "throttled")]
+    assert result.stdout.splitlines() == [*closed, "first row", "last row"]
 
 
 @pytest.mark.asyncio

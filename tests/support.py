@@ -42,6 +42,7 @@ FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
 needs_fork = pytest.mark.skipif(WINDOWS, reason="Windows has no fork")
 needs_posix_signals = pytest.mark.skipif(WINDOWS, reason="Windows has no POSIX signals")
 needs_posix_files = pytest.mark.skipif(WINDOWS, reason="needs POSIX files, pipes or terminals")
+needs_unix = pytest.mark.skipif(WINDOWS, reason="this example needs a Unix")
 needs_uvloop = pytest.mark.skipif("uvloop" not in LOOPS, reason="needs uvloop")
 
 

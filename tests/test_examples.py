@@ -17,6 +17,8 @@ from support import (
     eventually,
     finish,
     in_thread,
+    needs_unix,
+    needs_uvloop,
     start_python,
     wait_until_asleep,
 )
@@ -143,17 +145,20 @@ def test_the_sync_client_hangs_up_on_a_response_that_it_has_left(sync_client, wa
 STUCK = shlex.join(["sh", "-c", f"sleep {3 * GUARD} & echo started; wait"])
 
 
+@needs_unix
 def test_fan_out_passes_when_every_command_does():
     result = finish(start("fan_out.py", "--jobs", 1, "echo a", "echo 'b  c'"))
     assert (result.returncode, result.stdout) == (0, "a\nb  c\n")
     assert result.stderr == "passed: echo a\npassed: echo 'b  c'\n"
 
 
+@needs_unix
 def test_fan_out_without_commands_shows_a_failure():
     result = finish(start("fan_out.py"))
     assert result.returncode == 1 and result.stderr.endswith(" ended with status 3\n")
 
 
+@needs_unix
 def test_a_failure_makes_fan_out_kill_the_running_commands_and_skip_the_queued(tmp_path):
     os.mkfifo(cue := tmp_path / "cue")
     failing = shlex.join(["grep", "-q", "never", str(cue)])
@@ -166,6 +171,7 @@ def test_a_failure_makes_fan_out_kill_the_running_commands_and_skip_the_queued(t
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@needs_unix
 def test_a_signal_makes_fan_out_kill_its_commands(stop):
     with running("fan_out.py", STUCK) as process:
         assert process.stdout.readline() == "started\n"
@@ -178,6 +184,7 @@ def test_a_signal_makes_fan_out_kill_its_commands(stop):
     ("arguments", "complaint"),
     [(["--timeout", 1, STUCK], "timeout"), ([STUCK, "./no-such-program"], "no-such-program")],
 )
+@needs_unix
 def test_fan_out_says_in_its_last_line_what_went_wrong(arguments, complaint):
     result = finish(start("fan_out.py", *arguments))
     last = result.stderr.splitlines()[-1]
@@ -190,6 +197,7 @@ def scrape(address):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@needs_unix
 def test_metrics_are_served_and_a_signal_logs_the_stuck_task(stop):
     with running("metrics.py", "--port", 0) as process:
         address = process.stdout.readline().split()[-1]
@@ -224,6 +232,7 @@ def test_the_examples_pass_mypy(tmp_path):
     assert result.returncode == 0, result.stdout
 
 
+@needs_uvloop
 def test_the_benchmark_runs_every_section(tmp_path):
     chart = tmp_path / "chart.svg"
     result = finish(start_python(ROOT / "benchmarks/run.py", "--smoke", "--chart", chart))

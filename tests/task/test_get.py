@@ -129,7 +129,7 @@ def test_threads_and_loops_of_every_kind_wait_on_one_task():
     waiters = [*loops, in_thread(task.get), in_thread(task.result)]
     wait_all_threads_blocked(*waiters)
     task.run()
-    assert [waiter.get(GUARD) for waiter in waiters] == [7] * 8
+    assert [waiter.get(GUARD) for waiter in waiters] == [7] * len(waiters)
 
 
 def test_one_task_serves_successive_loops(loop):

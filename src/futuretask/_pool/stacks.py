@@ -38,7 +38,10 @@ def _has_gil() -> bool:
 
 
 def _walk(top: FrameType) -> list[traceback.FrameSummary]:
-    frames = list(traceback.walk_stack(top))[::-1]
+    try:
+        frames = list(traceback.walk_stack(top))[::-1]
+    except SystemError:  # pragma: no cover
+        return []  # On PyPy, a frame of compiled code that has returned meanwhile has no caller.
     return traceback.StackSummary.extract(iter(frames), limit=len(frames))
 
 

@@ -7,6 +7,7 @@ trio), the `caller` fixture (those and a plain thread), or the `asyncio` mark of
 
 import gc
 import inspect
+import os
 import threading
 from functools import partial
 
@@ -15,6 +16,9 @@ import pytest
 from support import ASYNCIO_LOOPS, GUARD, LOOPS, NEW_LOOPS, drive
 
 from futuretask import ThreadPoolExecutor
+
+# Hundreds of tests start a Python of their own, and each would compile the library anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 def pytest_addoption(parser):

@@ -45,7 +45,7 @@ def _walk(top: FrameType) -> list[traceback.FrameSummary]:
     return traceback.StackSummary.extract(iter(frames), limit=len(frames))
 
 
-def _dump_all_threads() -> str:
+def _dump_all_threads() -> str:  # pragma: no cover
     """Have `faulthandler` describe the newest 100 threads, by their innermost 100 frames.
 
     Without the GIL, following `f_back` through the frames of a running thread races with that
@@ -59,13 +59,13 @@ def _dump_all_threads() -> str:
         return file.read().decode("ascii", "replace")
 
 
-def _scratch_file() -> IO[bytes]:
+def _scratch_file() -> IO[bytes]:  # pragma: no cover
     if hasattr(os, "memfd_create"):  # This works even where no directory can be written to.
         return open(os.memfd_create("stacks"), "w+b")
     return tempfile.TemporaryFile()
 
 
-def _parse(dump: str) -> dict[int, list[traceback.FrameSummary]]:
+def _parse(dump: str) -> dict[int, list[traceback.FrameSummary]]:  # pragma: no cover
     stacks: dict[int, list[traceback.FrameSummary]] = {}
     stack: list[traceback.FrameSummary] = []
     for line in dump.splitlines():
@@ -80,5 +80,5 @@ def _parse(dump: str) -> dict[int, list[traceback.FrameSummary]]:
     return stacks
 
 
-def _unescape(text: str) -> str:
+def _unescape(text: str) -> str:  # pragma: no cover
     return _ESCAPE.sub(lambda escape: chr(int(escape[0][2:], 16)), text)

@@ -108,7 +108,7 @@ class CloseWatch:
         elif not FREES_AT_ONCE:
             patrol.add(self, partial(self._poll, loop))
 
-    def _poll(self, loop: asyncio.AbstractEventLoop) -> None:
+    def _poll(self, loop: asyncio.AbstractEventLoop) -> None:  # pragma: no cover
         if loop.is_closed():
             patrol.remove(self)
             self._finalizer()

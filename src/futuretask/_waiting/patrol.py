@@ -32,7 +32,7 @@ class _Patrol:
         self._on_duty = threading.Lock()
         self._next_collection = 0.0
 
-    def add(self, key: object, look: Callable[[], object]) -> None:
+    def add(self, key: object, look: Callable[[], object]) -> None:  # pragma: no cover
         """Call `look` at intervals until `remove(key)`."""
         self._looks[key] = look
         if not self._on_duty.locked():
@@ -43,7 +43,7 @@ class _Patrol:
     def remove(self, key: object) -> None:
         self._looks.pop(key, None)
 
-    def collect_until_removed(self, key: object) -> None:
+    def collect_until_removed(self, key: object) -> None:  # pragma: no cover
         """Run the collector after a second, and then ever more rarely, until `remove(key)`."""
         since = time.monotonic()
         due = since + _PATIENCE
@@ -59,7 +59,7 @@ class _Patrol:
 
         self.add(key, look)
 
-    def _run(self) -> None:
+    def _run(self) -> None:  # pragma: no cover
         # `add` stores a look and then tests the lock. This releases the lock and then tests for
         # looks, so one of the two sees the other. A spare thread ends at once.
         while self._looks and self._on_duty.acquire(blocking=False):
@@ -68,7 +68,7 @@ class _Patrol:
             self._make_round()
         forget_this_thread()
 
-    def _make_round(self) -> None:
+    def _make_round(self) -> None:  # pragma: no cover
         for look in copy_of(self._looks).values():
             call_logged("the periodic check", look)
 

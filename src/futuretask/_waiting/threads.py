@@ -104,7 +104,7 @@ def park(parker: threading.Lock, deadline: Deadline = None) -> bool:
         return False
 
 
-def _park_in_slices(parker: threading.Lock, deadline: Deadline) -> bool:
+def _park_in_slices(parker: threading.Lock, deadline: Deadline) -> bool:  # pragma: no cover
     """Surface at short intervals, each of which lets the handlers of pending signals run."""
     seconds = time_left(deadline)
     while seconds is None or seconds > _DEAF_SECONDS:

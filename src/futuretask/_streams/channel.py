@@ -179,6 +179,8 @@ class Channel(Generic[T]):
         try:
             item = self.items.popleft()
         except IndexError:
+            if self.paused:  # Ctrl-C may have cut the last take short of waking the producer.
+                self._resume()
             return NOT_YET  # type: ignore[no-any-return]
         # Waking the producer only at half empty lets each side work through a run of items.
         if self.paused and len(self.items) <= self.size // 2:

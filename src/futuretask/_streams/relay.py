@@ -18,7 +18,7 @@ from .._lifecycle.run_state import RunState, Task
 from .._signals import protect
 from .._task.context import add_variables
 from .._task.future_task import FutureTask
-from .._task.outcome import CANCELLED, NORMAL, Outcome, outcome_of
+from .._task.outcome import NORMAL, Outcome, outcome_of
 from .._task.runners import RemoteRunner
 from .._waiting.flag import Flag
 from .._waiting.goals import Goal
@@ -222,15 +222,19 @@ class Relay(RemoteRunner):
         return leg
 
     def _rescue_if_dropped(self, baton: _Baton, leg: Task) -> None:
-        if baton.is_free and not self._is_abandoned:
+        # In this order: once the leg has stopped, it can no longer take the baton.
+        if not (leg._ft_has_stopped() and baton.is_free) or self._is_abandoned:
+            return
+        if self._context is not None:
             self._rescue(baton, None if leg.cancelled() else leg.exception())
+            return
+        # Nothing has begun, so there is nothing to close. This is safe to repeat after Ctrl-C.
+        assert leg._ft_outcome is not None
+        self._iterable = None
+        self.task._ft_leave(leg._ft_outcome)
 
     def _rescue(self, baton: _Baton, error: BaseException | None) -> None:
         """End the producer, since the executor has refused or dropped the leg for `baton`."""
-        if self._context is None:  # Nothing has begun, so there is nothing to close.
-            if baton.take():
-                self._end((CANCELLED, None) if error is None else outcome_of(error))
-            return
         # A shutdown cuts a stream short in the usual way. Any other reason is for the reader.
         is_shutdown = isinstance(error, RejectedExecutionError) and self._run_state.closed
 

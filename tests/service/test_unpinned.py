@@ -13,6 +13,7 @@ from contextvars import ContextVar
 import anyio
 import pytest
 from support import (
+    FREE_THREADED,
     GUARD,
     Gate,
     Thing,
@@ -456,7 +457,9 @@ def test_a_stream_that_has_ended_leaves_nothing_behind(kind, ending, no_collecto
             stream.close()
         del stream, thing
         # A failure that has been raised is in a cycle with the frames of its traceback.
-        eventually(lambda: (ending == "failed" and gc.collect(), alive())[1] is None)
+        # Without a GIL, what a worker has made is freed only when it wakes, or by a collection.
+        needs_collection = ending == "failed" or FREE_THREADED
+        eventually(lambda: (needs_collection and gc.collect(), alive())[1] is None)
 
 
 # Executors that hold no worker for a stream

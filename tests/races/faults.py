@@ -674,7 +674,8 @@ FAULTS = [
         "test_a_submit_that_races_a_failure_is_refused_or_cancelled",
         GROUP,
         {
-            "task._ft_keep_late_failure()": "task._ft_keep_late_failure()\nseen = self._is_cancelled",
+            "task._ft_keep_late_failure()": "task._ft_keep_late_failure()\n"
+            "seen = self._is_cancelled",
             "if self._is_cancelled:  # After": "if seen:  #",
         },
     ),

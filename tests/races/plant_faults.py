@@ -22,17 +22,25 @@ from races.faults import FAULTS, PACKAGE, Fault  # noqa: E402
 MISFITS = ("AttributeError", "NameError", "TypeError", "UnboundLocalError")
 
 
+def files_with(test: str) -> list[Path]:
+    """List the file of each race test that has this name."""
+    paths = sorted(TESTS.glob("races/test_*.py"))
+    return [path for path in paths for _ in range(path.read_text("utf-8").count(f"def {test}("))]
+
+
 def failures_of(tests: set[str], fault: Fault | None = None) -> list[str]:
     """Run `tests` on a copy of the package, and give the first line of each failure."""
     with tempfile.TemporaryDirectory() as folder:
         package, report = Path(folder, "futuretask"), Path(folder, "report.xml")
-        shutil.copytree(PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(PACKAGE, package)  # With its bytecode, which saves time.
         if fault is not None:
             (package / fault.file).write_text(fault.planted(), encoding="utf-8")
+            shutil.rmtree((package / fault.file).parent / "__pycache__", ignore_errors=True)
         options = [f"--junitxml={report}", "--confcutdir=races", "-p", "no:cacheprovider"]
-        options += ["-k", " or ".join(tests), *(["-x"] if fault else [])]
+        options += ["-x"] if fault else []
+        ids = [f"{files_with(test)[0]}::{test}" for test in sorted(tests)]
         run = subprocess.run(
-            [sys.executable, "-m", "pytest", "races", *options],
+            [sys.executable, "-m", "pytest", *ids, *options],
             cwd=TESTS,
             env=os.environ | {"PYTHONPATH": folder, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"},
             capture_output=True,
@@ -62,8 +70,7 @@ def misfit_of(fault: Fault) -> str | None:
         compile(fault.planted(), fault.file, "exec")
     except (LookupError, OSError, SyntaxError) as error:
         return str(error)
-    tests = "".join(path.read_text("utf-8") for path in TESTS.glob("races/test_*.py"))
-    count = tests.count(f"def {fault.test}(")
+    count = len(files_with(fault.test))
     return None if count == 1 else f"{count} tests are named {fault.test}"
 
 

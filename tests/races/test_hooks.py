@@ -9,7 +9,7 @@ from races.stand_ins import Event
 from support import ROOT, finish, start_python
 from support_stopping import ending_of
 
-from futuretask import FutureTask, Interrupted, interruptible, is_interrupted
+from futuretask import FutureTask, Interrupted, interruptible, is_interrupted, sleep
 from futuretask._hooks import cutting
 
 
@@ -102,6 +102,55 @@ def test_a_wait_on_a_condition_never_misses_an_interrupt(explore):
 
     within = ["hook_threading", "flag", "goals"]
     assert explore(NoItem, [run, interrupt], check, 2, within=within) == {Interrupted}
+
+
+def test_an_interrupted_waiter_leaves_a_later_item_alone(explore):
+    class Cancelled(OneItem):
+        def body(self):
+            with self.condition:
+                self.waiting.set()
+                return ending_of(self.condition.wait)
+
+    def setup():
+        s = Cancelled()
+        s.waiting = Event()
+        return s
+
+    def once_it_waits(s):
+        s.waiting.wait()
+        s.task.interrupt()
+        s.put()
+
+    def check(s):
+        assert isinstance(s.task.result(0), Interrupted)
+
+    explore(setup, [run, once_it_waits], check, within=["hook_threading", "flag"])
+
+
+def test_a_slow_interrupter_does_not_end_the_wait_of_the_clean_up(explore):
+    class CleaningUp(OneItem):
+        def body(self):
+            Event().wait(1)  # Gives way to the interrupter without using up a preemption.
+            with suppress(Interrupted):
+                sleep(None)
+            self.has_taken_the_interrupt.set()
+            self.take("task")
+
+    def setup():
+        s = CleaningUp()
+        s.has_taken_the_interrupt = Event()
+        return s
+
+    def interrupt_and_put_later(s):
+        interrupt(s)
+        s.has_taken_the_interrupt.wait()
+        Event().wait(1)
+        s.put()
+
+    def check(s):
+        assert s.takers == ["task"]
+
+    explore(setup, [run, interrupt_and_put_later], check, within=["hook_threading", "flag"])
 
 
 class Socket:
@@ -236,6 +285,20 @@ def test_a_by_callback_is_called_however_the_interrupt_races_the_entry(explore):
 
     endings = explore(Stalling, [interrupt, run], check_query, 2, detours=1, within=BY)
     assert endings == {("interrupted", False), ("interrupted", True)}
+
+
+def test_a_by_block_raises_although_its_helper_is_yet_to_start(explore):
+    class Quick(Query):
+        def body(self):
+            with suppress(Interrupted), interruptible(by=self.cancel):
+                self.task.interrupt()
+            return is_interrupted()
+
+    def check(s):
+        assert not s.task.result(0), "the block has ended without raising"
+        return "called" in s.events
+
+    assert explore(Quick, [run], check, detours=1, within=BY) == {True, False}
 
 
 def test_sockets_are_cut_where_a_shutdown_wakes_nothing():

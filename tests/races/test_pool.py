@@ -4,7 +4,7 @@ from contextlib import contextmanager
 from functools import partial
 
 import pytest
-from races.stand_ins import Event, settle
+from races.stand_ins import Event, Thread, settle
 
 from futuretask import (
     FutureTask,
@@ -227,6 +227,35 @@ def test_two_submits_start_no_more_than_max_workers(explore):
         return s.pool.stats().workers
 
     assert explore(setup, [submit_or_be_rejected] * 2, check) == {1}
+
+
+def test_a_worker_whose_start_is_cut_short_either_counts_or_never_runs(explore, monkeypatch):
+    start = Thread.start
+
+    def start_and_raise_once(thread):
+        start(thread)
+        if thread.name == "worker_0":
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Thread, "start", start_and_raise_once)
+
+    def setup():
+        started = []
+        s = NewPool(initializer=lambda: started.append(this_thread().thread.name))
+        s.started = started
+        return s
+
+    def submit_twice(s):
+        with pytest.raises(KeyboardInterrupt):
+            s.pool.submit(int)
+        s.task = s.pool.submit(s.body)
+
+    def check(s):
+        assert s.task.done(), "the task is stranded"
+        assert len(s.started) == 1, "there are more workers than max_workers"
+        return s.started[0]
+
+    assert explore(setup, [submit_twice], check) == {"worker_0", "worker_1"}
 
 
 # Resize

@@ -790,7 +790,7 @@ FAULTS = [
     ),
     Fault(
         "an interrupter reads the flag before it lists the sockets",
-        "test_a_slow_interrupter_never_cuts_the_socket_of_the_clean_up",
+        "test_a_slow_interrupter_cuts_nothing_once_a_sleep_has_taken_its_interrupt",
         BLOCKS,
         {
             "watched = copy_of(self.watched)\nif self.flag.is_set():": (
@@ -927,6 +927,16 @@ FAULTS = [
         "test_a_shutdown_that_races_the_hand_on_ends_only_after_the_source",
         RUN_STATE,
         {"None)\nif self.closed:": "None)\nif False:"},
+    ),
+    Fault(
+        "a baton is checked, then taken",
+        "test_a_leg_and_its_rescue_never_both_touch_the_source",
+        RELAY,
+        {
+            "return self.is_free.pop(None, False)": (
+                "is_ours = bool(self.is_free)\nself.is_free.clear()\nreturn is_ours"
+            )
+        },
     ),
     # A start of a thread that Ctrl-C cuts short
     Fault(

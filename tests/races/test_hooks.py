@@ -222,6 +222,25 @@ def test_a_slow_interrupter_never_cuts_the_socket_of_the_clean_up(explore):
     assert explore(RollingBack, [interrupt, run], check, 2, within=CUT) == {b"data"}
 
 
+def test_a_slow_interrupter_cuts_nothing_once_a_sleep_has_taken_its_interrupt(explore):
+    # Unlike the end of a read, the end of a sleep does not wait for the interrupter.
+    class RollingBack(Race):
+        def body(self):
+            self.socket = Socket()
+            self.socket.readable.set()
+            Event().wait(1)  # Gives way to the interrupter without using up a preemption.
+            with suppress(Interrupted):
+                sleep(None)
+            return self.socket.recv()
+
+    def check(s):
+        assert not s.socket.is_shut
+        return s.task.result(0)
+
+    endings = explore(RollingBack, [interrupt, run], check, 2, within=["cutting", "blocks"])
+    assert endings == {b"data"}
+
+
 def test_the_cut_is_never_the_end_of_the_data_for_a_thread_that_shares_the_socket(explore):
     class Sharing(Race):
         def __init__(self):

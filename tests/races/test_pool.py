@@ -253,6 +253,7 @@ def test_a_worker_whose_start_is_cut_short_either_counts_or_never_runs(explore, 
     def check(s):
         assert s.task.done(), "the task is stranded"
         assert len(s.started) == 1, "there are more workers than max_workers"
+        assert s.pool.stats().workers == 1, "a worker runs without being counted"
         return s.started[0]
 
     assert explore(setup, [submit_twice], check) == {"worker_0", "worker_1"}

@@ -4,10 +4,11 @@ from contextlib import suppress
 from functools import partial
 
 import pytest
-from races.stand_ins import settle
+from races.stand_ins import Event, settle
 
 from futuretask import CancellationError, ExecutorService, ThreadPoolExecutor
 from futuretask._lifecycle import process
+from futuretask._streams.relay import Relay
 from futuretask._waiting.starting import new_thread
 from futuretask._waiting.waits import BLOCKING, drive
 
@@ -76,12 +77,59 @@ def test_a_close_that_races_the_hand_on_closes_the_source_once_before_the_block_
     explore(setup, [read_one_and_leave], Paused.check_nothing_is_left, detours=1, within=HAND_ON)
 
 
-def test_a_read_and_a_close_that_both_wake_the_producer_send_it_once(explore):
+def test_a_read_and_a_close_that_both_wake_the_producer_send_it_once(explore, monkeypatch):
+    batons, new_leg = [], Relay._new_leg
+
+    def note_baton(relay, baton):
+        batons.append(baton)
+        return new_leg(relay, baton)
+
+    monkeypatch.setattr(Relay, "_new_leg", note_baton)
+
     def close(s):
         s.stream.close()
 
-    setup, threads = partial(Paused, 9), [Paused.read_one, close]
-    explore(setup, threads, Paused.check_nothing_is_left, detours=1, within=["relay"])
+    def check(s):
+        assert len(batons) == len(set(batons)), "two legs were sent for one baton"
+        batons.clear()
+        s.check_nothing_is_left()
+
+    explore(partial(Paused, 9), [Paused.read_one, close], check, detours=1, within=["relay"])
+
+
+def test_a_leg_and_its_rescue_never_both_touch_the_source(explore):
+    class Unsure(Custom):
+        """Can raise for a task that it runs all the same."""
+
+        is_to_raise = False
+
+        def execute(self, command):
+            super().execute(command)
+            if self.is_to_raise:
+                self.is_to_raise = False
+                raise OSError("no answer")
+
+    class SlowToClose(Paused):
+        def source(self, items):
+            try:
+                yield from super().source(items)
+            finally:
+                Event().wait(1)  # A second holder of the baton would run into us here.
+
+    def read_on(s):
+        s.service.is_to_raise = True
+        try:
+            s.read_on()
+        except OSError:
+            s.events.append("refused")
+
+    def check(s):
+        s.check_nothing_is_left()
+        return s.events[-1]
+
+    setup = partial(SlowToClose, 3, Unsure)
+    endings = explore(setup, [read_on], check, detours=1, within=["relay"])
+    assert endings == {"end", "refused"}
 
 
 @pytest.mark.parametrize("how", ["shutdown", "shutdown_now"])

@@ -45,6 +45,8 @@ def refuse_if_cut(sock: object) -> None:
 
 
 def _cut(sock: Any) -> None:
+    # Remember it first. The shutdown wakes every thread that reads this socket, and one that did
+    # not find it here yet would take its empty read for the end of the data.
     cut_sockets[id(sock)] = weakref.ref(sock, partial(cut_sockets.pop, id(sock)))
     with suppress(OSError):  # It is not connected, or has been closed.
         # Not an `SSLSocket`'s own, which drops the TLS object under the blocked thread.
@@ -96,7 +98,9 @@ def _call_or_cut(block: Cutting, call: Function, sock: Any, args: Any, kwargs: A
     try:
         try:
             block.watched[sock] = _cut
-            if not flag.is_set():  # After the line above: an earlier interrupt did not find it.
+            # Look only now. An interrupt that came before the line above found no socket to cut,
+            # and the call would block for good. One that comes after it finds ours.
+            if not flag.is_set():
                 result = call(sock, *args, **kwargs)
         finally:
             block.unwatch(sock)

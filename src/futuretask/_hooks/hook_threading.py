@@ -72,6 +72,7 @@ def wait_or_raise(condition: Any, timeout: float | None, flag: Flag) -> bool:
     """Do as `condition.wait(timeout)` does, but raise `Interrupted` on an interrupt."""
     flag.check()
     waiter = _Waiter(flag)
+    # Join the line while we hold the lock, or a `notify` just after its release would miss us.
     condition._waiters.append(waiter)
     saved = condition._release_save()
     try:
@@ -80,19 +81,24 @@ def wait_or_raise(condition: Any, timeout: float | None, flag: Flag) -> bool:
         condition._acquire_restore(saved)
         if not waiter.is_notified and waiter in condition._waiters:
             condition._waiters.remove(waiter)
+    # `notify` has counted this waiter, and woken no other in its place. To raise now would lose
+    # that notification, so an interrupt that came later is left for the next blocking call.
     if waiter.is_notified:
-        return True  # An interrupt that came later is left for the next blocking call.
+        return True
     flag.check()
     return False
 
 
 def _park(waiter: _Waiter, timeout: float | None, flag: Flag) -> None:
     def wake(parker: threading.Lock) -> None:
-        if flag.is_set():  # If not, this is the late wake-up for an interrupt that has been taken.
+        # A slow interrupter can get here after the body has taken its interrupt and begun another
+        # wait. To wake that one would make it return as if it had timed out.
+        if flag.is_set():
             unpark(parker)
 
     try:
         flag.wait_list[waiter.parker] = wake
+        # Look again: an interrupt that came before the line above has not seen this waiter.
         if not flag.is_set() and (timeout is None or timeout > 0):
             waiter.parker.acquire(True, -1 if timeout is None else timeout)
     finally:

@@ -71,6 +71,8 @@ class Tracker(RunState):
 
     def take(self, task: Task) -> bool:
         """Tell whether `task` is still ours to start. From now on, `stop` only interrupts it."""
+        # One pop, and no check before it. If `accept` and `stop` could both find the task here, it
+        # would be refused to its submitter and also handed back by `shutdown_now`.
         return self._unstarted.pop(id(task), None) is not None
 
     def open_tasks(self) -> list[Task]:

@@ -154,6 +154,7 @@ class Reporter:
         task._ft_watch(self._report)
 
     def _report(self, task: FutureTask[Any]) -> None:
+        # A cancel and the end of the body can both call this. Only one of them can pop the record.
         if task._ft_has_stopped() and (record := self._records.pop(id(task), None)) is not None:
             end, start = record.stopped_at or monotonic(), record.started_at
             if start is None or task._ft_runner is BARRED:  # A cancel may come after `note_start`.

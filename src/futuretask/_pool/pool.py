@@ -130,7 +130,9 @@ class Pool(RunState):
                 continue
             taken += 1
             worker.status = taken, task, monotonic()  # For `stop`, `stats` and `running_tasks`.
-            # A `stop` just before that line found the task neither queued nor running.
+            # `stop` makes its request and then lists the running tasks. If it did so just before
+            # the line above, it found this one neither queued nor running, and the body would never
+            # be interrupted. So we look for the request now. If both send, it counts once.
             if self._interrupt_request is not None:
                 task._ft_get_flag().send_once(self._interrupt_request)
             if self._reporter is not None:
@@ -144,6 +146,8 @@ class Pool(RunState):
                 report_broken_run(task, error)
             finally:
                 if self.limit is not None:
+                    # Free the place and then wake. A submitter that was woken first would find
+                    # the queue still full, and park again with no second wake-up to come.
                     self.limit.release(task)
                     if self.limit.wait_list:
                         wake_all(self.limit.wait_list)
@@ -319,16 +323,25 @@ class Pool(RunState):
                 self._serve(worker)
             finally:
                 if workers is self.workers:  # In the child of a fork, the lifespan is the parent's.
-                    workers.unpark_one()  # It may have been the one to be unparked for a task.
+                    # A submitter may have unparked this worker just as it chose to retire. Pass
+                    # that on, or the task would wait for our lifespan to end though others are
+                    # idle.
+                    workers.unpark_one()
                     worker.tear_down()
         finally:
             workers.remove(worker)
+            # Until that line, a submitter counted this worker, and may have started none because
+            # the pool was full. So look at the queue once more, or its task would be stranded.
             self.restore_workers()
+            # A parked thread may have passed the deadlock check only because this worker could
+            # still take its task. Now that it is gone, that wait may be hopeless.
             if self.queue.tasks or self.bounded:
                 deadlock.check_again()
 
     @must_finish
     def resize(self, max_workers: int) -> None:
+        # Set the size and then look at the queue. A submitter queues its task and then reads the
+        # size, so if it found the pool full, we find its task and start the worker for it.
         self.options.max_workers = max_workers
         self.workers.unpark_all()
         self.restore_workers()
@@ -338,6 +351,8 @@ class Pool(RunState):
 
     @must_finish
     def close(self) -> None:
+        # Mark it and then wake. In the other order, a worker or a submitter could wake, find the
+        # pool still open and park again, with no second wake-up to come.
         self.closed = True
         wake_all(self.close_list)
         self.workers.unpark_all()
@@ -355,6 +370,8 @@ class Pool(RunState):
         queued: list[Task] = []
 
         def take_back() -> list[Task]:
+            # First stop the workers from taking more. One that an interrupt sets free could
+            # otherwise start a queued task while we are still handing back those ahead of it.
             self._stopping = True
             if interrupt:
                 self._interrupt_request = request

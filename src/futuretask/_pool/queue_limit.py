@@ -35,7 +35,9 @@ class _Ticket:
         mailbox = current_mailbox()
         waiter = mailbox.new_waiter()
         self.wait_list = {waiter: mailbox.wake}
-        if self.is_first:  # The collector may have closed the coroutine ahead of us just now.
+        # Look again. The collector may have closed the coroutine ahead of us just now, which made
+        # us first and woke our list before this waiter was in it.
+        if self.is_first:
             mailbox.post(waiter)
         return mailbox.park(waiter, None)
 
@@ -58,6 +60,9 @@ class QueueLimit:
         self._run_state = run_state
         self._options = options
         self._workers = workers
+        # It makes one step of counting the free places and taking one, or two submitters could
+        # both get the last. It also guards the lines: one who joined a line just as its last
+        # member dropped it would stand where nobody looks, and never get a turn.
         self._lock = threading.RLock()
         #: The tasks and the tickets that hold a place.
         self._holders: dict[int, object] = {}

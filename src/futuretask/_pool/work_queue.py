@@ -24,6 +24,8 @@ class WorkQueue:
         self._head = self._tail = deque[Task]()
 
     def put(self, task: Task) -> None:
+        # Enter it first. If the deque had it first, a worker could pop it there, miss it in `tasks`
+        # and skip it as removed. It would then be queued, but in no deque.
         self.tasks[id(task)] = task
         self._tail.append(task)
 
@@ -38,14 +40,20 @@ class WorkQueue:
                 worker.candidate = None
                 if head is self._tail:
                     return None
-                self._fill_tail()  # Whoever has begun this may be held up.
+                # A rebuild is under way, and the new tasks are in a tail that we cannot take from
+                # yet. Its thread may be held up, so finish it here. Repeats do no harm.
+                self._fill_tail()
             else:
+                # One pop, and no check before it: a cancel or `shutdown_now` may be removing this
+                # very task, and only one of us may be told that it has got it.
                 if self.tasks.pop(id(task), None) is not None:
                     return task
 
     def may_have_next(self) -> bool:
         """Tell whether `take` is worth calling. A `put` that is still under way does not count."""
         head = self._head
+        # In a rebuild, the head can be empty while the tail has tasks. A worker that parked then
+        # might already have had the only wake-up for them.
         return bool(head) or head is not self._tail
 
     def remove(self, task: Task) -> bool:
@@ -61,10 +69,13 @@ class WorkQueue:
 
     def rebuild(self) -> None:
         """Make the order afresh from `tasks`."""
+        # Move the puts before the snapshot is taken. A task that was put between a snapshot and a
+        # later move would be in neither the snapshot nor the new deque.
         self._tail = deque()
         self._fill_tail()
 
     def _fill_tail(self) -> None:
         tail = self._tail
         tail.extendleft(self.snapshot()[::-1])
+        # Last, or a take could find the new deque empty, or get a new task ahead of older ones.
         self._head = tail

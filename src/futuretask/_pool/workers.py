@@ -107,6 +107,8 @@ class Workers:
 
     @locked
     def _count_in(self, worker: Worker) -> int | None:
+        # Count again under the lock. Two submitters can both have seen room for one more worker,
+        # and would otherwise start one each.
         if self.shortage() <= 0:
             return None
         self.starting[worker] = self.serving[worker] = self.all[worker] = None
@@ -142,6 +144,8 @@ class Workers:
     @locked
     def retire_above(self, count: int, worker: Worker) -> bool:
         """Have `worker` stop serving if more than `count` do, and tell whether it is to."""
+        # The lock makes this one step. Without it, two workers could each count the other and both
+        # retire, which would leave fewer than `count`.
         return len(self.serving) > count and self.serving.pop(worker, None) is None
 
     @locked
@@ -157,6 +161,8 @@ class Workers:
     def who_could_take_a_task(self) -> Iterable[object]:
         """List the workers for the deadlock check, or `ANYONE` if another could be started."""
         workers = copy_of(self.all)
+        # A submitter may have queued a task and not yet started its worker. So while the pool can
+        # grow, a wait is not hopeless even if every worker that we see is stuck.
         may_grow = len(workers) < self._options.max_workers and not self._was_refused
         return (ANYONE,) if may_grow or not workers else workers
 

@@ -104,6 +104,8 @@ class TaskGroup:
     @must_finish
     def cancel(self) -> None:
         """Cancel every task with an interrupt, and refuse new ones. The block itself goes on."""
+        # Set the mark and then list the tasks. `_add` does the reverse, so a task that we miss here
+        # sees the mark and is refused.
         self._is_cancelled = True
         # Last first: a worker that an interrupt sets free then finds none of them left to start.
         for task in reversed(copy_of(self._tasks).values()):
@@ -256,6 +258,7 @@ class TaskGroup:
 
     async def _join(self, wait: Wait) -> None:
         self._has_waited = True
+        # A task may add another while we wait for it, so one pass over a copy is not enough.
         while not self._end_if_empty():
             for task in copy_of(self._tasks).values():
                 # One at a time, since the deadlock check can judge only a wait for one.

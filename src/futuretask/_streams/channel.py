@@ -130,6 +130,8 @@ class Channel(Generic[T]):
     def _put(self, item: T) -> bool:
         """Hand `item` over, and tell whether the buffer is now full."""
         self.items.append(item)
+        # Count after the append. A count from before it could include an item that the reader has
+        # since taken, and we would not wake a reader that now waits on an empty buffer.
         count = len(self.items)
         # A reader waits only if it has joined the list and then found the buffer empty. So if the
         # buffer held an item before this one, a reader that waits has been woken for that.

@@ -120,6 +120,8 @@ class ProducedStream(Stream[T]):
     @must_finish
     def close(self) -> None:
         self._is_cut_short = not self._is_whole
+        # Readers go by this mark, not by an empty buffer: a producer that is in the middle of a put
+        # can still add an item after the `clear` below.
         self._closed = True
         self._set_reader(None)
         cancel_and_interrupt(self._task)

@@ -148,7 +148,8 @@ class MapStream(Stream[T]):
                 break
             arrival, giving_way = None, wait
             if until_result and (self._is_live or is_bounded) and tasks.pending:
-                # If another reader takes the result, it must still be known why the wait ended.
+                # We give way to a result, which another reader may take before we look again.
+                # Without the latch, we would then find no reason for the wait's end but a timeout.
                 arrival = tasks.until_arrival().latched()
                 giving_way = wait.or_until(arrival)
             if (call := self._held_back) is None:
@@ -167,7 +168,9 @@ class MapStream(Stream[T]):
             self._held_back = None
             tasks.add(task)
             turn.wake()
-            if turn.closed:  # Look last: a close on another thread may have missed this task.
+            # Look last. A close on another thread sets this mark and then cancels the tasks that it
+            # finds. If it came before we added ours, that call would be left running.
+            if turn.closed:
                 self._cancel(task)
         return True
 

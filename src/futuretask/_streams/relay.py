@@ -35,6 +35,8 @@ class _Baton:
         self.is_free: dict[None, bool] = {None: True}
 
     def take(self) -> bool:
+        # One pop, and no check before it. An executor can raise for a leg and still run it, and
+        # then the leg and its rescue must not both enter the generator.
         return self.is_free.pop(None, False)
 
 
@@ -170,7 +172,8 @@ class Relay(RemoteRunner):
     def _hand_on(self) -> None:
         channel = self._channel
         baton = _Baton(channel.until_pause_is_over() if channel.paused else _AT_ONCE)
-        # The baton waits as a thread would: it joins the lists, and then looks.
+        # The baton waits as a thread would: it joins the lists, and then looks. If it looked first,
+        # the reader could make room in between and wake nobody, and no leg would ever come.
         for wait_list in baton.goal.wait_lists:
             wait_list[baton] = self._wake
         self._wake(baton)
@@ -192,6 +195,8 @@ class Relay(RemoteRunner):
 
     def _send(self, baton: _Baton, token: object) -> None:
         """Have the executor run a leg for `baton`, unless another waker is first."""
+        # A read, a close and a shutdown can each find the goal reached at the same moment. One step
+        # picks the sender, so that the executor gets one leg and `leg` names that one.
         if baton.sender.setdefault(None, token) is not token:
             return
         _leave_lists(baton)

@@ -26,6 +26,7 @@ class Turn:
         return self._holder.setdefault(None, caller) is caller
 
     def give_back(self) -> None:
+        # Free it and then wake. A waiter woken first would find it held, and park for good.
         del self._holder[None]
         self.wake()
 

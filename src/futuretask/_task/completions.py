@@ -77,5 +77,7 @@ class Completions(Generic[F]):
                     yield ANYONE  # Foreign, or on its way here in the hands of any thread.
         except RuntimeError:  # Another consumer is at work.
             yield ANYONE
-        if future is None:  # Another consumer has taken the last, and may add one.
+        # Another consumer has taken the last future, and may be about to add one. If we named
+        # nobody, the deadlock check would refuse a wait that this consumer will end.
+        if future is None:
             yield ANYONE

@@ -254,6 +254,8 @@ class TaskCore(concurrent.futures.Future[T]):
 
     def _ft_get_flag(self) -> Flag:
         if self._ft_flag is None:
+            # The body and an interrupter can both get here. If each kept a flag of its own making,
+            # the interrupt would go to one while the body slept on the other.
             self._ft_flag = self._ft_races.setdefault(FLAG, Flag())
         return self._ft_flag
 
@@ -346,6 +348,8 @@ class TaskCore(concurrent.futures.Future[T]):
     def _ft_call_back(self, key: object) -> None:
         """Call one done-callback, unless another thread has popped it first."""
         assert self._ft_callbacks is not None
+        # The thread that ends the task, one that adds this callback and one that removes it can all
+        # be here at once. Only one can pop the entry, so it is called once or not at all.
         entry = self._ft_callbacks.pop(key, None)
         if entry is not None:
             call_logged("the done-callback", entry[1], self)

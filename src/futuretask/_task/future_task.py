@@ -231,6 +231,7 @@ class FutureTask(StdlibFuture[T]):
             parker = new_parker()
             try:
                 self._ft_wait_list[parker] = unpark
+                # Look again: a task that ended before the line above has not seen this waiter.
                 if self._ft_outcome is None:
                     park(parker, deadline)
             finally:
@@ -321,6 +322,7 @@ class FutureTask(StdlibFuture[T]):
             call_logged("the done-callback", make_safe(fn, self), self)
             return
         key = object()
+        # Two threads may each add the first callback. With a table each, one would be lost.
         callbacks = self._ft_callbacks = self._ft_races.setdefault(CALLBACKS, {})
         callbacks[key] = fn, make_safe(fn, self)
         # The task may have ended since our first look, and gone through its callbacks before this

@@ -44,6 +44,8 @@ class StdlibView:
             task = self._task()
             self._waiters[waiter] = None
             task._ft_wait_list[self] = StdlibView._notify
+            # The task may have ended since the snapshot, and woken its list before we were in it.
+            # Then we tell the waiter ourselves. If both do, the pop in `_notify` lets only one.
             if task._ft_outcome is not None:
                 self._notify()
 

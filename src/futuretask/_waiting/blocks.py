@@ -112,6 +112,8 @@ class Cutting(Block):
         Otherwise a cut that is under way could hit whatever next gets its descriptor's number.
         """
         self.watched.pop(thing, None)
+        # An interrupter may have listed `thing` before that pop. It holds the lock while it cuts,
+        # so taking the lock waits for it. One that has yet to send will not find `thing`.
         if self.flag.sent:
             with_lock(self._lock, int)
 

@@ -46,7 +46,9 @@ class _Table:
         self.parked.update(dict.fromkeys(wait.blocked, wait))
         stuck = _find_stuck(wait)
         if stuck:
-            self.leave(wait)  # At once, so that this deadlock is reported to one thread only.
+            # Leave before the lock is released. Another thread of the cycle could otherwise find us
+            # still entered and be refused too, though our error is about to set it free.
+            self.leave(wait)
         return stuck
 
     @locked

@@ -44,11 +44,15 @@ class Flag:
         protect(self._send, wake_all, self.wait_list)
 
     def _send(self, wait_list: WaitList) -> None:
+        # Count it and then wake. In the other order, a body could wake, find no interrupt and park
+        # again, with no second wake-up to come.
         self.sent.append(None)
         wake_all(wait_list)
 
     def send_once(self, request: object) -> None:
         """Send an interrupt, unless one has been sent for this `request`."""
+        # `shutdown_now` and the worker that is just taking the task may both send for one request.
+        # The body could take the first interrupt, and have its clean-up cut by the second.
         mine = object()
         if self._requests.setdefault(request, mine) is mine:
             self.send()

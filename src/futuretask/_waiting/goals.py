@@ -20,6 +20,8 @@ ANYONE = object()
 
 def wake_all(wait_list: WaitList) -> None:
     """Wake every waiter. Each one leaves the list by itself, so this is safe to repeat."""
+    # A waiter that wakes or times out leaves the list at once. Without the copy, that would break
+    # this loop, and those behind it would never be woken.
     for waiter, wake in copy_of(wait_list).items():
         wake(waiter)
 

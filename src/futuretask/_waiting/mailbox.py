@@ -29,6 +29,8 @@ class Mailbox:
 
     def post(self, item: Any) -> None:
         """Have `item` delivered on the loop. After a signal, that may happen twice."""
+        # Append and then read the mark. If we read it first, the drain that we count on could be
+        # over before the item is in, and the item would stay here with no drain to come.
         self._posted.append(item)
         if not self._drain_is_due:
             try:
@@ -75,6 +77,7 @@ class _Waiters(dict[Any, None]):
     """
 
     def __call__(self, mailbox: Mailbox) -> None:
+        # A copy, since the loop's thread removes each waiter that wakes while we are still here.
         for waiter in copy_of(self):
             mailbox.post(waiter)
             self.pop(waiter, None)

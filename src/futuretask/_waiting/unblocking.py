@@ -117,6 +117,7 @@ class _Repeater(_Listener):
             interval = min(2 * interval, _LONGEST_INTERVAL)
 
     def stop(self) -> bool:
+        # First, since the wait below is for the helper, which repeats until it is told this.
         unpark(self._stopped)
         return super().stop()
 
@@ -157,7 +158,9 @@ class OnInterrupt(_CallingBlock):
 
     def close(self, error: BaseException | None = None) -> None:
         if (listener := self._listener) is not None:
-            listener._hear()  # The body may have seen the flag before the interrupter got this far.
+            # An interrupter sets the flag and then calls us. The body may have seen the flag and
+            # left the block in between, and the callback would be skipped. So call it here.
+            listener._hear()
         super().close()
         self._stop_listening()
         if self._has_called and error is not None and self._came_first(error):

@@ -141,6 +141,12 @@ FAULTS = [
         {"mailbox.post\nif self._ft_outcome is None:": "mailbox.post\nif True:"},
     ),
     Fault(
+        "an awaited run does not look again",
+        "test_an_awaited_run_is_woken_by_the_end_of_its_task",
+        CORE,
+        {"park(waiter, None) if self._ft_outcome is None else None": "park(waiter, None)"},
+    ),
+    Fault(
         "block does not look again at its goal",
         "test_a_waiter_is_woken_by_the_end",
         WAITS,
@@ -313,7 +319,7 @@ FAULTS = [
     ),
     Fault(
         "a close unparks the workers before it is marked",
-        "test_a_submit_is_rejected_or_runs_before_shutdown_returns",
+        "test_idle_workers_end_after_a_shutdown_that_does_not_wait",
         POOL,
         {
             "self.closed = True": "self.workers.unpark_all()\nself.closed = True",

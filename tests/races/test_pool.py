@@ -4,7 +4,7 @@ from contextlib import contextmanager
 from functools import partial
 
 import pytest
-from races.stand_ins import Event, Thread, settle
+from races.stand_ins import Event, Thread, run_loop, settle
 
 from futuretask import (
     FutureTask,
@@ -85,6 +85,13 @@ def ran_before_the_end(s):
 def test_a_submit_is_rejected_or_runs_before_shutdown_returns(explore, setup):
     endings = explore(setup, [submit_or_be_rejected, shutdown], ran_before_the_end, detours=1)
     assert endings == {None, State.NORMAL}
+
+
+def test_idle_workers_end_after_a_shutdown_that_does_not_wait(explore):
+    def close(s):
+        s.pool.shutdown(wait=False)  # One that waits would wake a worker a second time.
+
+    assert explore(IdlePool, [close], lambda s: s.pool.is_terminated()) == {True}
 
 
 def test_a_worker_that_finds_the_pool_closed_leaves_no_task_to_a_new_one(explore):
@@ -257,6 +264,13 @@ def test_a_worker_whose_start_is_cut_short_either_counts_or_never_runs(explore, 
         return s.started[0]
 
     assert explore(setup, [submit_twice], check) == {"worker_0", "worker_1"}
+
+
+def test_an_awaited_run_is_woken_by_the_end_of_its_task(explore):
+    def run(s):
+        s.value = run_loop(s.pool.run(int, "7"))
+
+    assert explore(IdlePool, [run], lambda s: s.value, within=["core"]) == {7}
 
 
 # Resize

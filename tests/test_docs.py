@@ -94,3 +94,10 @@ def test_the_readme_lists_every_page():
 def test_the_reference_has_every_public_name():
     listed = re.findall(r"^::: futuretask\.(\S+)", prose_of(ROOT / "docs/reference.md"), re.M)
     assert sorted(listed) == sorted([*futuretask.__all__, "compat.ThreadPoolExecutor"])
+
+
+def test_the_reference_has_every_method_of_an_executor():
+    page = prose_of(ROOT / "docs/reference.md")
+    members = re.search(r"::: futuretask\.ExecutorService\s+options:\s+members: \[([^]]*)", page)[1]
+    public = [name for name in dir(futuretask.ExecutorService) if not name.startswith("_")]
+    assert sorted(re.findall(r"\w+", members)) == sorted([*public, "__exit__", "__aexit__"])

@@ -21,6 +21,15 @@ with_heartbeat = from_the_guide("with_heartbeat").with_heartbeat
 next_job = from_the_guide("next_job").next_job
 
 
+def test_a_background_consumer_works_and_lets_the_server_stop(caplog):
+    recipe, done = from_the_guide("consume"), Queue()
+    recipe.print = done.put
+    with serving(FastAPI(lifespan=recipe.lifespan_with_consumer)):
+        recipe.jobs.put("job")
+        assert done.get(timeout=GUARD) == "job"
+    assert [record.message for record in caplog.records if record.levelname == "ERROR"] == []
+
+
 @pytest.mark.asyncio
 @pytest.mark.parametrize("pinned", [True, False])
 async def test_heartbeats_fill_a_pause_and_no_event_is_lost(pool, pinned):

@@ -18,6 +18,7 @@ import pytest
 import redis
 import requests
 import sqlalchemy
+from sqlalchemy.orm import Session
 from support import GUARD, ROOT, eventually, finish, start_script
 
 import futuretask
@@ -66,6 +67,9 @@ def test_redis(code, redis_server, stop):
     with redis.Redis.from_url(redis_server.url, socket_timeout=None) as client:
         stop(running(code, redis=client), when=blocked)
         eventually(lambda: not blocked())
+        client.rpush("jobs", "job")
+        running(code, redis=client)()
+        assert client.lpop("taken") == b"job"  # It would be there even if the reply were cut.
 
 
 @row("psycopg")
@@ -76,15 +80,53 @@ def test_psycopg(code, postgresql, on_postgresql, stop):
         assert db.execute("SELECT 1").fetchall() == [(1,)]
 
 
+@pytest.fixture(params=["psycopg", "psycopg2", "sqlite"])
+def stop_sqlalchemy(request, stop):
+    """Gives an engine, and a function that stops a row's endless query on it."""
+    if request.param == "sqlite":
+        database, method = request.getfixturevalue("on_sqlite"), ".interrupt"
+        begun = database.begun.is_set
+        engine = sqlalchemy.create_engine(
+            "sqlite://", creator=database.connect, poolclass=sqlalchemy.QueuePool
+        )
+    else:
+        database, method = request.getfixturevalue("on_postgresql"), ".cancel"
+        begun = database.busy
+        url = request.getfixturevalue("postgresql").url
+        engine = sqlalchemy.create_engine(url.replace(":", f"+{request.param}:", 1))
+
+    def stop_query(code, **names):
+        code = code.replace(".cancel", method)
+        stop(running(code, text=sqlalchemy.text, sql=database.endless, **names), when=begun)
+        assert request.param == "sqlite" or not database.busy()
+
+    yield engine, stop_query
+    engine.dispose()
+
+
 @row("SQLAlchemy")
-@pytest.mark.parametrize("driver", ["psycopg", "psycopg2"])
-def test_sqlalchemy(code, driver, postgresql, on_postgresql, stop):
-    engine = sqlalchemy.create_engine(postgresql.url.replace(":", f"+{driver}:", 1))
-    names = {"engine": engine, "text": sqlalchemy.text, "sql": on_postgresql.endless}
-    stop(running(code, **names), when=on_postgresql.busy)
-    assert not on_postgresql.busy()
+def test_sqlalchemy(code, stop_sqlalchemy):
+    engine, stop_query = stop_sqlalchemy
+    stop_query(code, engine=engine)
     with engine.begin() as db:
         assert db.scalar(sqlalchemy.text("SELECT 1")) == 1
+
+
+@row("an ORM session")
+def test_an_orm_session(code, stop_sqlalchemy):
+    engine, stop_query = stop_sqlalchemy
+    with Session(engine) as session:
+        stop_query(code, session=session)
+        assert session.scalar(sqlalchemy.text("SELECT 1")) == 1
+
+
+@row("an ORM session")
+def test_an_interruptible_function_stops_waiting_for_a_connection(code, stop, asleep):
+    engine = sqlalchemy.create_engine(
+        "sqlite://", poolclass=sqlalchemy.QueuePool, pool_size=1, max_overflow=0, pool_timeout=None
+    )
+    with engine.connect(), Session(engine) as session:
+        stop(futuretask.interruptible(running(code, session=session)), when=asleep())
     engine.dispose()
 
 
@@ -154,6 +196,14 @@ def test_a_subprocess(code, spinner, stop):
     spinner.wait_for_death()
 
 
+@row("a read of its output")
+def test_a_read_of_a_subprocess(code, spinner, stop):
+    command = [sys.executable, "-c", spinner.source]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        stop(running(code, process=process), when=spinner.wait_for_start)
+        spinner.wait_for_death()
+
+
 @row("CPU-bound code")
 def test_cpu_bound_code(code, spinner):
     # This runs as a program of its own, since pebble would otherwise fork the test runner.
@@ -185,3 +235,30 @@ def test_cpu_bound_code(code, spinner):
     finally:
         result = finish(program)
     assert (result.returncode, result.stdout, result.stderr) == (0, "1\n", "")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGTERM to handle")
+def test_the_line_that_makes_sigterm_act_as_ctrl_c():
+    line = re.search(r"`(signal\.signal\(.*?)`", PAGE)[1]
+    program = start_script(
+        f"""
+        import signal, threading, time
+
+        def body():
+            try:
+                started.set()
+                time.sleep({3 * GUARD})
+            finally:
+                print("cleaned up")
+
+        {line}
+        started = threading.Event()
+        with ThreadPoolExecutor(interruptible=True) as pool:
+            pool.submit(body)
+            started.wait()
+            signal.raise_signal(signal.SIGTERM)
+        """
+    )
+    result = finish(program)
+    assert result.stdout == "cleaned up\n"
+    assert result.stderr.endswith("KeyboardInterrupt\n")

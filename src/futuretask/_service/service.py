@@ -377,8 +377,11 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         `async for` yields to the loop at least once in every `buffersize` items.
 
         A `pinned` producer keeps one worker from start to end, as a SQLite cursor needs. With
-        `pinned=False`, it gives its worker back whenever its buffer is full or other work is
-        queued, and goes on later on any worker, so that a few workers can serve many streams.
+        `pinned=False`, it gives its worker back between items, if its buffer is full or other
+        work is queued, and goes on later on any worker. A source that waits for its next item,
+        such as a queue, still holds a worker while it waits.
+
+        A stream is not a broadcast: each item goes to one reader.
         """
         if not isinstance(buffersize, int):
             raise TypeError(f"buffersize must be an integer, not {buffersize!r}")

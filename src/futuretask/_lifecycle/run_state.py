@@ -55,7 +55,7 @@ class RunState:
         self.busy_threads: dict[object, ThreadState] = {}
         #: Those that have begun and not ended. Termination waits for them, also between tasks.
         self.producers: dict[Producer, None] = {}
-        self.threads = process.WeakBag[threading.Thread]()
+        self.threads: process.WeakBag[threading.Thread] = process.WeakBag()
         process.register(self)
 
     @must_finish

@@ -142,7 +142,7 @@ def _threads_of(pool: Pool) -> set[object]:
 
 def _close(reference: weakref.ref[Pool]) -> None:
     # The reference is weak because a pool's initializer may lead back to its executor.
-    if (pool := reference()) is not None:
+    if (pool := reference()) is not None and not pool.closed:
         pool.close()
 
 

@@ -12,6 +12,7 @@ from .._callables import async_flags
 from .._waiting.timeouts import Timeout, to_seconds
 
 OnFull: TypeAlias = Literal["reject", "block", "caller_runs"]
+_ON_FULL = get_args(OnFull)
 
 _pool_numbers = itertools.count()
 
@@ -50,8 +51,8 @@ class Options:
         self.queue_capacity = queue_capacity
         if queue_capacity is not None:
             self.queue_capacity = whole_number("queue_capacity", queue_capacity, least=0)
-        if on_full not in get_args(OnFull):
-            raise ValueError(f"on_full must be one of {get_args(OnFull)}, not {on_full!r}")
+        if on_full not in _ON_FULL:
+            raise ValueError(f"on_full must be one of {_ON_FULL}, not {on_full!r}")
         if on_full != "reject" and queue_capacity is None:
             raise ValueError(f"on_full={on_full!r} needs a queue_capacity: without, none is full")
         self.on_full = on_full
@@ -61,7 +62,7 @@ class Options:
 
         # What a @contextmanager function returns can be called too, but as a decorator.
         is_factory = callable(worker_lifespan) and not isinstance(worker_lifespan, ContextDecorator)
-        if isinstance(worker_lifespan, AbstractContextManager) and not is_factory:
+        if not (worker_lifespan is None or is_factory) and hasattr(worker_lifespan, "__exit__"):
             raise TypeError(
                 "worker_lifespan must be a function that makes a context manager for each worker. "
                 "Pass the function itself: worker_lifespan=connect, not connect()."

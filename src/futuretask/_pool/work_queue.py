@@ -21,13 +21,19 @@ class WorkQueue:
 
     def __init__(self) -> None:
         self.tasks: dict[int, Task] = {}
-        self._head = self._tail = deque[Task]()
+        self._tail: deque[Task] = deque()
+        self._head = self._tail
 
     def put(self, task: Task) -> None:
         # Enter it first. If the deque had it first, a worker could pop it there, miss it in `tasks`
         # and skip it as removed. It would then be queued, but in no deque.
         self.tasks[id(task)] = task
         self._tail.append(task)
+
+    def put_first(self, task: Task) -> None:
+        """Have `task` taken next, unless the order is just being rebuilt."""
+        self.put(task)
+        self._head.appendleft(task)
 
     def take(self, worker: Worker) -> Task | None:
         """Remove and return the oldest task."""

@@ -107,7 +107,7 @@ class Pool(RunState):
                 workers.unpark_one()
             elif workers.stalled:
                 self._warn_if_starved()
-            if len(workers.all) < self.options.max_workers and workers.unserved() > 0:
+            if len(workers.all) < self.options.max_workers and workers.needs_another():
                 self._start_worker(task)
         except BaseException as error:
             finish(self._undo_admit, task, isinstance(error, RejectedExecutionError))
@@ -285,9 +285,13 @@ class Pool(RunState):
         """See that a worker comes for each queued task, whatever has been cut short."""
         self.workers.give_up_own_starts()
         self.workers.unpark_one()
-        for _ in range(0 if self._stopping else self.workers.shortage()):
-            self._start_worker()
+        if self.workers.needs_another():
+            self._start_workers(self.workers.shortage())
         self._wake_waiters()
+
+    def _start_workers(self, count: int) -> None:
+        for _ in range(0 if self._stopping else count):
+            self._start_worker()
 
     def _start_worker(self, own: Task | None = None) -> None:
         """If that fails and there is no worker at all, end the queued tasks, and reject `own`."""
@@ -313,6 +317,10 @@ class Pool(RunState):
     def _work(self, worker: Worker) -> None:
         workers = self.workers
         try:
+            # Submitters have started no thread while this one was on its way, and left it to us.
+            # We leave the list and then look at the queue, so a task is seen by one or the other.
+            workers.on_their_way.pop(worker, None)
+            self._start_workers(min(workers.shortage(), len(workers.all)))
             try:
                 worker.set_up(self.options)
             except BaseException as error:
@@ -402,7 +410,8 @@ class Pool(RunState):
         if self.closed and self.queue.tasks:
             self._stopping = False
             self.queue.rebuild()
-        self.restore_workers()
+        if self.queue.tasks or self.workers.on_their_way:
+            self.restore_workers()
 
     def is_terminated(self) -> bool:
         # Both are for good. A task or a worker that shows up later is about to be turned away.

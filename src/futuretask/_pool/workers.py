@@ -5,7 +5,8 @@ Two rules keep a queued task from waiting in vain:
 - If tasks are queued and workers are idle, the most recently idle one has been unparked. A worker
   that wakes to several tasks unparks the next, so a burst of short tasks wakes few threads.
 - If more tasks are queued than workers are idle or starting, the pool is at its full size, or
-  could not get a thread.
+  could not get a thread, or a new thread is on its way. That one at most doubles the pool when it
+  arrives, so a few short tasks start few threads, and many long ones soon get them all.
 
 Whoever may have broken one of them, by queueing a task or by retiring, restores it.
 """
@@ -37,7 +38,9 @@ class Workers:
         self.all: dict[Worker, None] = {}
         #: Those that have not decided to retire.
         self.serving: dict[Worker, None] = {}
+        #: Those that have not begun to serve, and of them, those whose thread has not run yet.
         self.starting: dict[Worker, None] = {}
+        self.on_their_way: dict[Worker, None] = {}
         #: The most recently idle is first. Only a worker itself joins or leaves this.
         self.idle: list[Worker] = []
         #: Those that a pinned producer has held for long, with the name of its stream.
@@ -92,6 +95,10 @@ class Workers:
         # were counted twice, a task would wait for a worker that does not exist.
         return len(self._queue.tasks) - len(self.idle) - len(self.starting)
 
+    def needs_another(self) -> bool:
+        """Tell whether a task lacks a worker, and no thread is on its way that will see to it."""
+        return not self.on_their_way and self.unserved() > 0
+
     def shortage(self) -> int:
         """Count the workers that should be started."""
         return min(self.unserved(), self._options.max_workers - len(self.all))
@@ -112,6 +119,7 @@ class Workers:
         if self.shortage() <= 0:
             return None
         self.starting[worker] = self.serving[worker] = self.all[worker] = None
+        self.on_their_way[worker] = None
         self._census = tuple(self.all), self._census[1]
         self._numbers_used += 1
         return self._numbers_used - 1
@@ -152,6 +160,7 @@ class Workers:
     def remove(self, worker: Worker) -> None:
         """Count `worker` out. Safe to repeat."""
         self.serving.pop(worker, None)
+        self.on_their_way.pop(worker, None)
         if self.all.pop(worker, True) is None:
             self._census = tuple(self.all), self._census[1] + worker.status[0]
         self.starting.pop(worker, None)  # Last, so that a repair still finds it there.

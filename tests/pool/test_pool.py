@@ -259,3 +259,10 @@ def test_a_finalizer_on_the_thread_that_starts_a_worker_can_wait_for_the_end(poo
 
     monkeypatch.setattr(threading.Thread, "start", start)
     assert pool.submit(int).result(GUARD) == 0
+
+
+def test_a_burst_of_blocking_tasks_gets_a_worker_each(make_pool):
+    pool, barrier = make_pool(50), threading.Barrier(20, timeout=GUARD)
+    tasks = [pool.submit(barrier.wait) for _ in range(20)]
+    assert pool.stats().queued == 0
+    assert sorted(task.result(GUARD) for task in tasks) == list(range(20))

@@ -479,3 +479,22 @@ def test_the_option_makes_no_difference_where_no_worker_is_held():
 def test_pinned_must_be_true_or_false(pool):
     with pytest.raises(TypeError, match="pinned must be True or False"):
         pool.iterate([], pinned=None)
+
+
+def test_a_closed_stream_cleans_up_ahead_of_the_queue(make_pool):
+    pool, gate, order = make_pool(1), Gate(), []
+
+    def rows():
+        try:
+            yield from itertools.count()
+        finally:
+            order.append("connection returned")
+
+    stream = pool.iterate(rows(), buffersize=4, pinned=False)
+    next(stream)
+    wait_all_threads_blocked()
+    gate.running_on(pool)
+    queued = pool.submit(order.append, "queued task")
+    stream.close()
+    gate.open()
+    assert queued.join(GUARD) and order == ["connection returned", "queued task"]

@@ -97,7 +97,7 @@ class RunState:
         """Tell whether an unpinned producer should give its worker to another task."""
         raise NotImplementedError
 
-    def continue_producer(self, leg: Task, start: Callable[[Task], Task]) -> None:
+    def continue_producer(self, leg: Task, start: Callable[[Task], Task], is_last: bool) -> None:
         """Have the next task of an unpinned producer run. `start` is the usual way to submit."""
         start(leg)
 

@@ -255,12 +255,14 @@ class Pool(RunState):
         return self.limit is not None and self.limit.has_waiters() and not self.closed
 
     @must_finish
-    def continue_producer(self, leg: Task, start: Callable[[Task], Task]) -> None:
+    def continue_producer(self, leg: Task, start: Callable[[Task], Task], is_last: bool) -> None:
         # Its stream has been accepted, so neither a full queue nor a shutdown turns it away. While
         # the producer has not ended, the pool is not drained, and so still starts workers.
         if self._reporter is not None:
             self._reporter.watch(leg)
-        self._enqueue(leg)
+        leg._ft_assign(self)
+        # A stream that has been closed may hold a connection, which the tasks ahead could need.
+        (self.queue.put_first if is_last else self.queue.put)(leg)
         self.restore_workers()
 
     def note_stall(self) -> None:
@@ -457,7 +459,8 @@ class Pool(RunState):
 
     def stats(self) -> PoolStats:
         workers, active, completed = self.workers.count()
-        free = max(0, min(workers, self.options.max_workers) - active)
+        most = self.options.max_workers
+        free = max(0, (min(workers, most) if self.workers.was_refused else most) - active)
         queued = max(0, len(self.queue.tasks) - free)
         rejected = sum(copy_of(self._rejections).values())
         return PoolStats(workers, active, queued, completed, rejected)

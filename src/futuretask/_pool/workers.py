@@ -46,7 +46,7 @@ class Workers:
         #: Those that a pinned producer has held for long, with the name of its stream.
         self.stalled: dict[object, str] = {}
         #: Whether the last attempt to start a thread failed.
-        self._was_refused = False
+        self.was_refused = False
         self._numbers_used = 0
         #: The workers, and how many tasks the earlier ones took: one value, so one moment.
         self._census: tuple[tuple[Worker, ...], int] = (), 0
@@ -133,10 +133,10 @@ class Workers:
             is_refusal = isinstance(cause, MemoryError) or "thread" in str(cause)
             if not (is_refusal and worker.call_off()):
                 raise  # It is a signal handler's.
-            self._was_refused = True
+            self.was_refused = True
             self.remove(worker)
             return cause
-        self._was_refused = False
+        self.was_refused = False
         worker.starter = None
         return None
 
@@ -172,7 +172,7 @@ class Workers:
         workers = copy_of(self.all)
         # A submitter may have queued a task and not yet started its worker. So while the pool can
         # grow, a wait is not hopeless even if every worker that we see is stuck.
-        may_grow = len(workers) < self._options.max_workers and not self._was_refused
+        may_grow = len(workers) < self._options.max_workers and not self.was_refused
         return (ANYONE,) if may_grow or not workers else workers
 
     def has_taken(self, task: Task) -> bool:

@@ -204,7 +204,7 @@ class Relay(RemoteRunner):
         try:
             leg = self.leg = self._new_leg(baton)
             leg._ft_drop_context()
-            self._run_state.continue_producer(leg, start)
+            self._run_state.continue_producer(leg, start, bool(self._channel.flag.sent))
         except Exception as error:
             self._rescue(baton, error)
 

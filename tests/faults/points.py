@@ -3,6 +3,7 @@
 import itertools
 import os
 import sys
+import traceback
 from functools import partial
 
 import futuretask
@@ -24,6 +25,12 @@ def is_shielded(frame, event, arg):
     )
 
 
+def is_in_a_hook(frame):
+    """Tell whether this is inside the standard library, by way of an earlier test's hooks."""
+    hooks = os.path.join(SOURCE, "_hooks", "hook_")
+    return any(each.f_code.co_filename.startswith(hooks) for each, _ in traceback.walk_stack(frame))
+
+
 class Point:
     """Calls `action` at the `number`th event in the library's source, on this thread."""
 
@@ -36,6 +43,8 @@ class Point:
     def cut(self, call, action):
         def on_event(frame, event, arg):
             if not frame.f_code.co_filename.startswith(self._source):
+                return None
+            if self._source == SOURCE and is_in_a_hook(frame):
                 return None
             if event in self._kind and not self.reached and not is_shielded(frame, event, arg):
                 self._left -= 1

@@ -137,7 +137,7 @@ def test_bad_input_is_refused():
             interruptible(fn)
     for call, message in [
         (lambda: interruptible(None), "not callable"),
-        (lambda: interruptible(by=1), "not callable"),
+        (lambda: interruptible(by=None), "without calling it"),
         (lambda: interruptible(by=coroutine), "async def"),
         (lambda: interruptible(int, by=int), "not both"),
         (lambda: interruptible()(int), "without parentheses"),

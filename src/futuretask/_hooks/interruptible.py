@@ -22,11 +22,11 @@ _NO_FUNCTION: Any = object()
 
 
 @overload
-def interruptible(*, by: Callable[[], object] | None = None) -> AbstractContextManager[None]: ...
+def interruptible(*, by: Callable[[], object] = ...) -> AbstractContextManager[None]: ...
 @overload
 def interruptible(fn: Callable[P, T], /) -> Callable[P, T]: ...
 def interruptible(
-    fn: Callable[..., Any] = _NO_FUNCTION, /, *, by: Callable[[], object] | None = None
+    fn: Callable[..., Any] = _NO_FUNCTION, /, *, by: Callable[[], object] = _NO_FUNCTION
 ) -> Any:
     """Let an interrupt stop code that knows nothing of this library.
 
@@ -42,11 +42,17 @@ def interruptible(
     After an interrupt, a helper thread calls `callback` at growing intervals until the block ends,
     and the block then raises `Interrupted` from the driver's error. No socket is cut in it.
     """
+    if fn is _NO_FUNCTION and by is _NO_FUNCTION:
+        return _Interruptible(None)
     if fn is _NO_FUNCTION:
-        if by is not None:
-            require_sync_callable(by)
+        if not callable(by):
+            raise TypeError(
+                f"by= takes a function, not {by!r}. Pass the driver's cancel without calling it: "
+                "by=db.interrupt, not by=db.interrupt()."
+            )
+        require_sync_callable(by)
         return _Interruptible(by)
-    if by is not None:
+    if by is not _NO_FUNCTION:
         raise TypeError(
             "interruptible takes a function or by=, but not both. Write "
             "`with interruptible(by=callback):` around the call, inside any transaction."

@@ -9,7 +9,7 @@ import sys
 import threading
 import weakref
 from collections.abc import Callable
-from contextvars import Context
+from contextvars import Context, copy_context
 from typing import Any
 
 from .._signals import protect, release_if_held
@@ -30,7 +30,8 @@ def start_thread(thread: threading.Thread) -> None:
     thread may or may not have started.
     """
     started = thread._started = _Started(thread)  # type: ignore[attr-defined]
-    protect(thread.start, started.repair)
+    # Sentry's patch of `start` sets context variables. On a worker, every task would get those.
+    protect(lambda: copy_context().run(thread.start), started.repair)
 
 
 class _Started:

@@ -18,8 +18,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import psycopg
-import pymysql
 import pytest
 
 HOST = "127.0.0.1"
@@ -143,6 +141,8 @@ class PostgreSQL(Server):
         ]
 
     def answers(self):
+        import psycopg
+
         try:
             psycopg.connect(self.url, connect_timeout=5).close()
         except psycopg.OperationalError:
@@ -176,6 +176,8 @@ class MariaDB(Server):
     stop_signal = getattr(signal, "SIGKILL", None)  # A clean stop waits for running queries.
 
     def connect(self, **options):
+        import pymysql
+
         return pymysql.connect(
             host=self.host, port=self.port, user="root", database="test", **options
         )
@@ -203,6 +205,8 @@ class MariaDB(Server):
         ]
 
     def answers(self):
+        import pymysql
+
         try:
             self.connect(connect_timeout=5, read_timeout=5).close()
         except pymysql.OperationalError:

@@ -102,10 +102,11 @@ def once_freed(condition):
     With the GIL, it must hold at once. The free-threaded build leaves an object to the thread that
     made it, which may be asleep, or to the next collection.
     """
-    if FREE_THREADED and not condition():
+    holds = condition()
+    if FREE_THREADED and not holds:
         eventually(lambda: (gc.collect(), condition())[1])
         return True
-    return condition()
+    return holds
 
 
 async def eventually_async(condition):

@@ -789,7 +789,7 @@ FAULTS = [
         "test_a_slow_interrupter_never_cuts_the_socket_of_the_clean_up",
         CUTTING,
         {
-            "block.watched[sock] = _cut\nif not flag.is_set():": (
+            "if SHUTDOWN_WAKES:\nblock.watched[sock] = _cut\nif not flag.is_set():": (
                 "seen = flag.is_set()\nblock.watched[sock] = _cut\nif not seen:"
             )
         },

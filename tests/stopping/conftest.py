@@ -10,7 +10,6 @@ import time
 from collections import Counter
 from contextlib import closing
 
-import psycopg
 import pytest
 import servers
 import trustme
@@ -41,6 +40,8 @@ def mariadb():
 
 @pytest.fixture
 def on_postgresql(postgresql):
+    import psycopg  # Here, because it has no wheels for free-threaded builds.
+
     with psycopg.connect(postgresql.url, autocommit=True) as connection:
         yield PostgreSQL(connection)
 

@@ -97,7 +97,10 @@ def _call_or_cut(block: Cutting, call: Function, sock: Any, args: Any, kwargs: A
     result = None
     try:
         try:
-            block.watched[sock] = _cut
+            # On Windows the selector wakes the call, which then cuts the socket itself. A shutdown
+            # in the middle of a TLS call there has made this thread's next connection fail.
+            if SHUTDOWN_WAKES:
+                block.watched[sock] = _cut
             # Look only now. An interrupt that came before the line above found no socket to cut,
             # and the call would block for good. One that comes after it finds ours.
             if not flag.is_set():

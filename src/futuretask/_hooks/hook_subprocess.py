@@ -7,6 +7,7 @@ import subprocess
 import sys
 import weakref
 from contextlib import suppress
+from contextvars import copy_context
 from functools import partial
 from typing import Any
 
@@ -160,7 +161,9 @@ class _Aside:
         calls, new = _under_way.setdefault(process, {}), cls()
         if (aside := calls.setdefault(method, new)) is new:
             try:
-                start_thread(new_thread(f"Popen.{method}", partial(new._run, call), daemon=True))
+                # In our context, where a patch such as Sentry's finds its span.
+                run = partial(new._run, partial(copy_context().run, call))
+                start_thread(new_thread(f"Popen.{method}", run, daemon=True))
             except BaseException:
                 del calls[method]
                 raise

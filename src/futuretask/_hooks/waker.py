@@ -87,10 +87,14 @@ def wait_until_ready(descriptor: int, events: int, deadline: Deadline) -> bool:
     # Neither of these needs a descriptor of its own. `poll` also takes numbers above 1023.
     with getattr(selectors, "PollSelector", selectors.SelectSelector)() as selector:
         selector.register(descriptor, events)
-        while (seconds := time_left(deadline)) is not None and seconds > _A_DAY:
-            if selector.select(_A_DAY):
-                return True
-        return bool(selector.select(seconds))
+        return _select_until(selector, deadline)
+
+
+def _select_until(selector: selectors.BaseSelector, deadline: Deadline) -> bool:
+    while (seconds := time_left(deadline)) is not None and seconds > _A_DAY:
+        if selector.select(_A_DAY):
+            return True
+    return bool(selector.select(seconds))
 
 
 def _close_in_child() -> None:

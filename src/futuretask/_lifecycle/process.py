@@ -10,6 +10,7 @@ from typing import Generic, Protocol, TypeVar
 from .._stdlib import before_threads_are_joined, copy_of, exception_on
 from .._waiting.flag import Flag
 from .._waiting.goals import Goal
+from .._waiting.starting import wait_for_threads_on_their_way
 from .._waiting.waits import block, has_ctrl_c
 
 T = TypeVar("T")
@@ -68,6 +69,7 @@ def _finish_at_exit() -> None:
             state.stop_on_the_way_out()
         for state in awaited:
             block(state.until_terminated(), None)
+        wait_for_threads_on_their_way()
     except KeyboardInterrupt:  # Raising would skip the stdlib's exit hooks.
         for state in states:
             state.close()
@@ -82,7 +84,12 @@ def is_a_loop_ending_on_ctrl_c() -> bool:
     """
     if not threading.current_thread().name.endswith("(_do_shutdown)"):
         return False
-    return has_ctrl_c(exception_on(threading.main_thread()))
+    error = exception_on(threading.main_thread())
+    if error is None or error.__traceback__ is None or not has_ctrl_c(error):
+        return False
+    # If it has got as far as the program's own code, that may be draining the pool on purpose.
+    module = str(error.__traceback__.tb_frame.f_globals.get("__name__"))
+    return module.partition(".")[0] in ("asyncio", "uvloop", "anyio", "uvicorn")
 
 
 def _after_fork_in_child() -> None:

@@ -15,7 +15,7 @@ from .._stdlib import copy_of
 from .._task.future_task import FutureTask
 from .._task.outcome import CANCELLED, describe, outcome_of
 from .._waiting.goals import Goal, WaitList, wake_all
-from .._waiting.starting import new_thread, start_thread
+from .._waiting.starting import new_thread, start_thread, wait_until_running
 from .._waiting.threads import ThreadState, this_thread
 from .._waiting.waits import Wait
 from . import process
@@ -140,6 +140,7 @@ class RunState:
         thread = new_thread(name, target, daemon=daemon)
         self.threads.add(thread)
         start_thread(thread)
+        wait_until_running(thread)
 
     def join_threads(self) -> None:
         """Wait for the last few steps of the threads, after termination."""

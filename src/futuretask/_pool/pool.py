@@ -35,6 +35,7 @@ from .._task.races import BARRED
 from .._waiting import deadlock
 from .._waiting.goals import ANYONE, Goal, wake_all
 from .._waiting.loops import current_loop
+from .._waiting.starting import wait_until_running
 from .._waiting.threads import ThreadState, this_thread
 from .._waiting.waits import BLOCKING, Wait, drive
 from .diagnostics import PoolStats, Reporter, Running, warn_of_starvation
@@ -314,10 +315,14 @@ class Pool(RunState):
             if any(task is own for task in orphans):
                 self._count_rejection()
                 raise no_thread(cause) from cause
+        elif own is not None:
+            wait_until_running(worker.thread)
         self._wake_waiters()
 
     def _work(self, worker: Worker) -> None:
         workers = self.workers
+        if worker not in workers.all:
+            return  # A greenlet that had yet to start has outlived a fork, and is the parent's.
         try:
             # Submitters have started no thread while this one was on its way, and left it to us.
             # We leave the list and then look at the queue, so a task is seen by one or the other.

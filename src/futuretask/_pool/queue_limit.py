@@ -124,15 +124,7 @@ class QueueLimit:
                     ticket.line = object()
                 here.reservation = ticket
             result = None
-            while not self._reserve_or_line_up(ticket):
-                if self._workers.stalled:
-                    self._on_stall()
-                if not ticket.is_first and wait is SUSPENDING:
-                    await ticket.suspend()
-                # `unless` wins a tie: the task that freed the place may make this one needless.
-                elif not await wait.until(self._until_turn(ticket)) or wait.has_given_way():
-                    break
-            else:
+            if self._reserve_or_line_up(ticket) or await self._wait_in_line(ticket, wait):
                 here.reservation = ticket
                 result = submit()
             self._leave(ticket, here, outer)
@@ -140,6 +132,19 @@ class QueueLimit:
         except BaseException:
             finish(self._leave, ticket, here, outer)
             raise
+
+    async def _wait_in_line(self, ticket: _Ticket, wait: Wait) -> bool:
+        """Wait until `ticket` has reserved a place. Give `False` if `wait` ends before that."""
+        while True:
+            if self._workers.stalled:
+                self._on_stall()
+            if not ticket.is_first and wait is SUSPENDING:
+                await ticket.suspend()
+            # `unless` wins a tie: the task that freed the place may make this one needless.
+            elif not await wait.until(self._until_turn(ticket)) or wait.has_given_way():
+                return False
+            if self._reserve_or_line_up(ticket):
+                return True
 
     def _until_turn(self, ticket: _Ticket) -> Goal:
         if ticket.is_first:

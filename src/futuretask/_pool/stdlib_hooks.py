@@ -28,6 +28,10 @@ class _Recorder:
         self._work_queue = self
         self.item: Any = None
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return _STDLIB  # OpenTelemetry's wrapper asks `isinstance` which argument is the pool.
+
     def put(self, item: object) -> None:
         self.item = item
 

@@ -91,14 +91,17 @@ class Channel(Generic[T]):
         return True
 
     def _wait_for_room(self) -> None:
+        while self.needs_a_pause():
+            self._pause()
+
+    def _pause(self) -> None:
+        goal = self.until_pause_is_over()
         try:
-            while self.needs_a_pause():
-                if not FREES_AT_ONCE:  # If the stream was dropped, only its finalizer ends this.
-                    patrol.collect_until_removed(self)
-                goal = self.until_pause_is_over()
-                if not block(goal, deadline_after(_STALL_SECONDS), will_wait_on=True):
-                    self._run_state.note_stall()
-                    block(goal, None)
+            if not FREES_AT_ONCE:  # If the stream was dropped, only its finalizer ends this.
+                patrol.collect_until_removed(self)
+            if not block(goal, deadline_after(_STALL_SECONDS), will_wait_on=True):
+                self._run_state.note_stall()
+                block(goal, None)
         finally:
             self._run_state.end_stall()
             patrol.remove(self)

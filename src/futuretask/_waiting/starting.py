@@ -1,4 +1,4 @@
-"""Starts a thread without waiting for it, in a way that Ctrl-C cannot harm.
+"""Starts a thread in a way that blocks no loop, and that Ctrl-C cannot harm.
 
 `Thread.start` ends by waiting on an `Event` that the new thread sets. That wait blocks an event
 loop, and an exception from a signal handler inside it can leave the event's lock held, so that
@@ -13,7 +13,8 @@ from contextvars import Context, copy_context
 from typing import Any
 
 from .._signals import protect, release_if_held
-from .._stdlib import lock_of_thread_start, threads_in_limbo
+from .._stdlib import copy_of, lock_of_thread_start, threads_in_limbo
+from .loops import current_loop
 from .threads import new_parker, unpark
 
 
@@ -32,6 +33,23 @@ def start_thread(thread: threading.Thread) -> None:
     started = thread._started = _Started(thread)  # type: ignore[attr-defined]
     # Sentry's patch of `start` sets context variables. On a worker, every task would get those.
     protect(lambda: copy_context().run(thread.start), started.repair)
+
+
+def wait_until_running(thread: threading.Thread) -> None:
+    """Wait as `Thread.start` would have, unless that would block an event loop.
+
+    Programs count on it: the first task of a pool has begun by the time that `submit` returns,
+    more often than not, and every thread that they can see has its `ident`.
+    """
+    if current_loop() is None:
+        thread._started.is_set()  # type: ignore[attr-defined]
+
+
+def wait_for_threads_on_their_way() -> None:
+    """At exit, let every thread arrive. Before Python 3.13, the exit waits only for those."""
+    for thread in copy_of(threads_in_limbo()):
+        if type(started := getattr(thread, "_started", None)) is _Started:
+            started.is_set()
 
 
 class _Started:

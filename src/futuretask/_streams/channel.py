@@ -63,9 +63,9 @@ class Channel(Generic[T]):
         """Be the body of a pinned producer."""
         iterator = self.open(iterable)
         try:
-            while self.fill(iterator):
-                self._wait_for_room()
+            self._fill_to_the_end(iterator)
         finally:
+            patrol.remove(self)  # An interrupt may have ended a pause.
             close_if_generator(iterator)
 
     def open(self, iterable: Iterable[T]) -> Iterator[T]:
@@ -76,12 +76,14 @@ class Channel(Generic[T]):
             )
         return iter(iterable)
 
-    def fill(self, iterator: Iterator[T], should_give_way: Callable[[], object] = bool) -> bool:
+    def fill(
+        self, iterator: Iterator[T], should_give_way: Callable[[], object] | None = None
+    ) -> bool:
         """Put items until the buffer is full or we should give way. Tell whether more may come."""
         interrupts = self.flag.sent
         if not interrupts:
             for item in iterator:
-                if self._put(item) or interrupts or should_give_way():
+                if self._put(item) or interrupts or (should_give_way and should_give_way()):
                     break
             else:
                 return False
@@ -90,20 +92,22 @@ class Channel(Generic[T]):
             raise Interrupted("the stream was closed")
         return True
 
-    def _wait_for_room(self) -> None:
-        while self.needs_a_pause():
-            self._pause()
+    def _fill_to_the_end(self, iterator: Iterator[T]) -> None:
+        room = self.until_pause_is_over()
+        while self.fill(iterator):
+            while self.needs_a_pause():
+                self._pause(room)
 
-    def _pause(self) -> None:
-        goal = self.until_pause_is_over()
-        try:
-            if not FREES_AT_ONCE:  # If the stream was dropped, only its finalizer ends this.
-                patrol.collect_until_removed(self)
-            if not block(goal, deadline_after(_STALL_SECONDS), will_wait_on=True):
-                self._run_state.note_stall()
-                block(goal, None)
-        finally:
-            self._run_state.end_stall()
+    def _pause(self, room: Goal) -> None:
+        if not FREES_AT_ONCE:  # If the stream was dropped, only its finalizer ends this.
+            patrol.collect_until_removed(self)
+        if not block(room, deadline_after(_STALL_SECONDS), will_wait_on=True):
+            self._run_state.note_stall()
+            try:
+                block(room, None)
+            finally:
+                self._run_state.end_stall()
+        if not FREES_AT_ONCE:
             patrol.remove(self)
 
     async def pull_async(self, iterable: AsyncIterable[T]) -> None:

@@ -36,6 +36,8 @@ class ProducedStream(Stream[T]):
         #: Whoever pops the task from here submits it.
         self._unsent = [task]
         self._run_state = run_state
+        has_items = Goal((channel.readers,), channel.items.__len__).by_chance()
+        self._until_ready = task._ft_until_final() | has_items
         self._items_until_checkpoint = 0
         self._closed = False
 
@@ -55,10 +57,7 @@ class ProducedStream(Stream[T]):
             if ended:
                 self._end()
                 break
-            ready = (
-                task._ft_until_final() | Goal((channel.readers,), channel.items.__len__).by_chance()
-            )
-            if not await wait.until(ready):
+            if not await wait.until(self._until_ready):
                 return NOT_YET
         return END
 

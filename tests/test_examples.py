@@ -237,5 +237,5 @@ def test_the_benchmark_runs_every_section(tmp_path):
     chart = tmp_path / "chart.svg"
     result = finish(start_python(ROOT / "benchmarks/run.py", "--smoke", "--chart", chart))
     assert result.returncode == 0, result.stderr
-    assert result.stdout.count("\n### ") == 16
+    assert result.stdout.count("\n### ") == 19
     assert "64 coroutines" in chart.read_text()

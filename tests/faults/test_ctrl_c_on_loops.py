@@ -48,7 +48,15 @@ trio.run(main)
 
 
 @pytest.mark.parametrize("library", ASYNCIO_LOOPS)
-def test_a_pool_that_is_the_loops_default_executor_is_stopped(library):
+@pytest.mark.parametrize(
+    "run",
+    [
+        "{}.run(main())",
+        "with asyncio.Runner(loop_factory={}.new_event_loop) as runner: runner.run(main())",
+    ],
+    ids=["run", "Runner"],
+)
+def test_a_pool_that_is_the_loops_default_executor_is_stopped(library, run):
     program = f"""
 import {library}
 
@@ -60,7 +68,7 @@ async def main():
     pool.submit(print, "queued")
     await call
 
-{library}.run(main())
+{run.format(library)}
 """
     assert after_ctrl_c(program) == []
 

@@ -1,6 +1,7 @@
 """What programs count on when a thread is started for them."""
 
-from support import output_of
+import pytest
+from support import finish, output_of, start_script
 
 
 def test_on_a_plain_thread_a_new_worker_is_running_when_submit_returns():
@@ -46,3 +47,52 @@ def test_a_program_that_handles_ctrl_c_can_drain_its_default_executor():
         loop.close()
         print(saved)
     """) == ["[0, 1, 2]"]
+
+
+def test_tasks_that_a_loop_leaves_to_the_exit_get_a_worker_each():
+    assert output_of("""
+        import asyncio
+
+        pool, both = ThreadPoolExecutor(2), threading.Barrier(2, timeout=10)
+
+        async def main():
+            pool.submit(both.wait)
+            pool.submit(lambda: (both.wait(), print("met")))
+
+        loop = asyncio.new_event_loop()
+        sys.setswitchinterval(10)
+        loop.run_until_complete(main())
+    """) == ["met"]
+
+
+def test_a_handler_that_cuts_into_the_start_of_a_worker_gets_another():
+    assert output_of("""
+        pool, start = ThreadPoolExecutor(2), threading.Thread.start
+
+        def cut_in(thread):
+            threading.Thread.start = start
+            print(pool.submit(str, "handler").result(10))
+            start(thread)
+
+        threading.Thread.start = cut_in
+        print(pool.submit(str, "program").result(10))
+    """) == ["handler", "program"]
+
+
+@pytest.mark.parametrize("wait", [False, True])
+def test_a_shutdown_from_a_finalizer_at_the_very_end_does_not_hang(wait):
+    result = finish(
+        start_script(f"""
+        import concurrent.futures
+
+        class Client:
+            executor = ExecutorAdapter(concurrent.futures.ThreadPoolExecutor(1))
+
+            def __del__(self):
+                self.executor.shutdown(wait={wait})
+
+        client = Client()
+        print(client.executor.submit(int).result())
+    """)
+    )
+    assert (result.returncode, result.stdout) == (0, "0\n")

@@ -481,7 +481,9 @@ def test_pinned_must_be_true_or_false(pool):
         pool.iterate([], pinned=None)
 
 
-def test_a_closed_stream_cleans_up_ahead_of_the_queue(make_pool):
+@pytest.mark.parametrize("then_shut_down", [False, True], ids=["", "and then a shutdown"])
+@pytest.mark.parametrize("is_queued", [False, True], ids=["paused", "queued"])
+def test_a_closed_stream_cleans_up_ahead_of_the_queue(make_pool, is_queued, then_shut_down):
     pool, gate, order = make_pool(1), Gate(), []
 
     def rows():
@@ -495,6 +497,13 @@ def test_a_closed_stream_cleans_up_ahead_of_the_queue(make_pool):
     wait_all_threads_blocked()
     gate.running_on(pool)
     queued = pool.submit(order.append, "queued task")
+    while is_queued and pool.stats().queued < 2:
+        next(stream)
     stream.close()
+    if then_shut_down:
+        ending = in_thread(pool.shutdown)
+        wait_all_threads_blocked()
     gate.open()
     assert queued.join(GUARD) and order == ["connection returned", "queued task"]
+    if then_shut_down:
+        ending.result(GUARD)

@@ -1,5 +1,6 @@
 """What the exit of the interpreter, and a fork, do to every executor."""
 
+import asyncio
 import concurrent.futures.thread  # noqa: F401  # See the exit hook below.
 import os
 import sys
@@ -7,6 +8,7 @@ import threading
 import weakref
 from typing import Generic, Protocol, TypeVar
 
+from .._stacks import stacks_of
 from .._stdlib import before_threads_are_joined, copy_of, exception_on
 from .._waiting.flag import Flag
 from .._waiting.goals import Goal
@@ -80,16 +82,17 @@ def is_a_loop_ending_on_ctrl_c() -> bool:
     """Tell whether an asyncio loop is shutting its default executor down on the way out of Ctrl-C.
 
     The loop only calls `shutdown(wait=True)`, on a thread that it starts for that. Meanwhile the
-    main thread is inside `asyncio.run`, with the `KeyboardInterrupt` still passing through.
+    main thread is closing an `asyncio.Runner`, with the `KeyboardInterrupt` still passing through.
     """
     if not threading.current_thread().name.endswith("(_do_shutdown)"):
         return False
-    error = exception_on(threading.main_thread())
-    if error is None or error.__traceback__ is None or not has_ctrl_c(error):
+    main = threading.main_thread()
+    if main.ident is None or not has_ctrl_c(exception_on(main)):
         return False
-    # If it has got as far as the program's own code, that may be draining the pool on purpose.
-    module = str(error.__traceback__.tb_frame.f_globals.get("__name__"))
-    return module.partition(".")[0] in ("asyncio", "uvloop", "anyio", "uvicorn")
+    # A program that has caught it, and shuts the executor down itself, is draining it on purpose.
+    close = asyncio.Runner.close.__code__
+    stack = stacks_of([main.ident]).get(main.ident, ())
+    return any((each.filename, each.name) == (close.co_filename, close.co_name) for each in stack)
 
 
 def _after_fork_in_child() -> None:

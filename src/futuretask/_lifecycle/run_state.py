@@ -97,9 +97,12 @@ class RunState:
         """Tell whether an unpinned producer should give its worker to another task."""
         raise NotImplementedError
 
-    def continue_producer(self, leg: Task, start: Callable[[Task], Task], is_last: bool) -> None:
+    def continue_producer(self, leg: Task, start: Callable[[Task], Task]) -> None:
         """Have the next task of an unpinned producer run. `start` is the usual way to submit."""
         start(leg)
+
+    def hurry(self, leg: Task) -> None:
+        """Move a closed stream's task to the front. Others may need what its generator holds."""
 
     def forget_producer(self, producer: Producer) -> None:
         self.producers.pop(producer, None)

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 from .._callables import name_of
 from .._log import call_logged, logger
+from .._stacks import may_be_cut_off, stacks_of
 from .._task.future_task import FutureTask
 from .._task.outcome import State
 from .._task.races import BARRED
-from .stacks import may_be_cut_off, stacks_of
 
-_PACKAGE = os.path.dirname(os.path.dirname(stacks_of.__code__.co_filename)) + os.sep
+_PACKAGE = os.path.dirname(stacks_of.__code__.co_filename) + os.sep
 
 
 @dataclass(frozen=True, slots=True)

@@ -256,15 +256,17 @@ class Pool(RunState):
         return self.limit is not None and self.limit.has_waiters() and not self.closed
 
     @must_finish
-    def continue_producer(self, leg: Task, start: Callable[[Task], Task], is_last: bool) -> None:
+    def continue_producer(self, leg: Task, start: Callable[[Task], Task]) -> None:
         # Its stream has been accepted, so neither a full queue nor a shutdown turns it away. While
         # the producer has not ended, the pool is not drained, and so still starts workers.
         if self._reporter is not None:
             self._reporter.watch(leg)
         leg._ft_assign(self)
-        # A stream that has been closed may hold a connection, which the tasks ahead could need.
-        (self.queue.put_first if is_last else self.queue.put)(leg)
+        self.queue.put(leg)
         self.restore_workers()
+
+    def hurry(self, leg: Task) -> None:
+        self.queue.hurry(leg)
 
     def note_stall(self) -> None:
         here = this_thread()

@@ -17,12 +17,14 @@ class WorkQueue:
     and takes move once it is complete, as the head, so that neither sees a wrong order.
     """
 
-    __slots__ = ("_head", "_tail", "tasks")
+    __slots__ = ("_head", "_tail", "_urgent", "tasks")
 
     def __init__(self) -> None:
         self.tasks: dict[int, Task] = {}
         self._tail: deque[Task] = deque()
         self._head = self._tail
+        #: Repeats of the tasks that go ahead of the others. A rebuild leaves them alone.
+        self._urgent: deque[Task] = deque()
 
     def put(self, task: Task) -> None:
         # Enter it first. If the deque had it first, a worker could pop it there, miss it in `tasks`
@@ -30,15 +32,15 @@ class WorkQueue:
         self.tasks[id(task)] = task
         self._tail.append(task)
 
-    def put_first(self, task: Task) -> None:
-        """Have `task` taken next, unless the order is just being rebuilt."""
-        self.put(task)
-        self._head.appendleft(task)
+    def hurry(self, task: Task) -> None:
+        """Have `task`, if it is queued, taken ahead of the others."""
+        if id(task) in self.tasks:
+            self._urgent.append(task)
 
     def take(self, worker: Worker) -> Task | None:
-        """Remove and return the oldest task."""
+        """Remove and return an urgent task, or else the oldest."""
         while True:
-            head = self._head
+            head = self._urgent or self._head
             try:
                 # Noted before it leaves `tasks`, so that a fork finds it in one place or the other.
                 task = worker.candidate = head.popleft()
@@ -46,6 +48,8 @@ class WorkQueue:
                 worker.candidate = None
                 if head is self._tail:
                     return None
+                if head is self._urgent:
+                    continue  # Another worker was quicker.
                 # A rebuild is under way, and the new tasks are in a tail that we cannot take from
                 # yet. Its thread may be held up, so finish it here. Repeats do no harm.
                 self._fill_tail()

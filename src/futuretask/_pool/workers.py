@@ -11,6 +11,7 @@ Two rules keep a queued task from waiting in vain:
 Whoever may have broken one of them, by queueing a task or by retiring, restores it.
 """
 
+import sys
 import threading
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -25,6 +26,10 @@ from .._waiting.threads import set_this_thread, this_thread, unpark
 from .options import Options
 from .work_queue import WorkQueue
 from .worker import Status, Worker
+
+# These versions refuse new threads as soon as the main thread has ended, so a worker that arrives
+# just then could not start the others.
+_CAN_START_AT_EXIT = not (3, 12) <= sys.version_info < (3, 12, 3)
 
 
 class Workers:
@@ -97,7 +102,13 @@ class Workers:
 
     def needs_another(self) -> bool:
         """Tell whether a task lacks a worker, and no thread is on its way that will see to it."""
-        return not self.on_their_way and self.unserved() > 0
+        if self.on_their_way and _CAN_START_AT_EXIT:
+            for worker in copy_of(self.on_their_way):
+                # One that this thread is still starting has to wait for us: we are a signal
+                # handler or a finalizer.
+                if worker.starter is None or worker.starter is not this_thread():
+                    return False
+        return self.unserved() > 0
 
     def shortage(self) -> int:
         """Count the workers that should be started."""

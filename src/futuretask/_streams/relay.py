@@ -80,6 +80,7 @@ class Relay(RemoteRunner):
 
     def cancel(self) -> bool:
         self._first_leg.cancel()  # A later leg must run all the same, to close the generator.
+        self._run_state.hurry(self.leg)
         return False
 
     def needs(self) -> Iterable[object]:
@@ -204,7 +205,10 @@ class Relay(RemoteRunner):
         try:
             leg = self.leg = self._new_leg(baton)
             leg._ft_drop_context()
-            self._run_state.continue_producer(leg, start, bool(self._channel.flag.sent))
+            self._run_state.continue_producer(leg, start)
+            # Queue it and then look. A `cancel` sends the flag and then looks for the queued leg.
+            if self._channel.flag.sent:
+                self._run_state.hurry(leg)
         except Exception as error:
             self._rescue(baton, error)
 

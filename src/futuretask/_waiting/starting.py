@@ -30,6 +30,8 @@ def start_thread(thread: threading.Thread) -> None:
     Raises `RuntimeError` if there are no threads to be had. If a signal handler raises, the
     thread may or may not have started.
     """
+    if sys.is_finalizing():  # Python 3.11 would make a thread that never runs.
+        raise RuntimeError("can't create new thread at interpreter shutdown")
     started = thread._started = _Started(thread)  # type: ignore[attr-defined]
     # Sentry's patch of `start` sets context variables. On a worker, every task would get those.
     protect(lambda: copy_context().run(thread.start), started.repair)

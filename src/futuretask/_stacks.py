@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from types import FrameType
 from typing import IO
 
-from .._stdlib import read_all_threads
+from ._stdlib import read_all_threads
 
 _THREAD = re.compile(r"(?:Current t|T)hread 0x([0-9a-f]+)")
 _FRAME = re.compile(r'  File "(.*)", line (\d+|\?\?\?) in (.*)')

@@ -74,11 +74,22 @@ def process_pool(workers, **options):
 
 
 @pytest.fixture(scope="module")
-def two():
-    """Two processes, shared between tests because they are slow to start."""
+def shared():
     with ExecutorAdapter(process_pool(2)) as adapter:
         yield adapter
         adapter.shutdown_now()
+
+
+@pytest.fixture
+def two(shared, tmp_path):
+    """Two processes, shared between tests because they are slow to start."""
+    yield shared
+    # Wait for any that replaces a dead one, or the next `adapter_on` could take it for a leak.
+    calls = [Held(tmp_path / f"roll call {number}") for number in range(2)]
+    tasks = [call.running_on(shared) for call in calls]
+    for call, task in zip(calls, tasks, strict=True):
+        call.release()
+        task.result(GUARD)
 
 
 @pytest.fixture

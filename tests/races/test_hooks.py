@@ -323,7 +323,7 @@ def test_a_by_block_raises_although_its_helper_is_yet_to_start(explore):
 def test_sockets_are_cut_where_a_shutdown_wakes_nothing():
     """Runs the tests of sockets on the path that Windows takes."""
     program = (
-        "import os; vars(os).pop('sendfile', None)\n"
+        "import socket; socket.socket.sendfile = socket.socket._sendfile_use_send\n"
         "import sys, pytest, futuretask._hooks.cutting as cutting\n"
         "cutting.SHUTDOWN_WAKES = False\n"
         "sys.exit(pytest.main(['-q', '-p', 'no:cacheprovider', 'tests/stopping/test_sockets.py']))"

@@ -38,8 +38,8 @@ def _wrap_wait(original: Function) -> Function:
         if (block := cutting_block()) is None or not self._is_owned():
             return original(self, timeout)
         # A wait of no time is only a look. The stdlib's pool takes one in `submit`, when it has
-        # queued the call and not yet started a thread for it.
-        if (timeout is not None and timeout <= 0) or must_not_be_cut(sys._getframe(1)):
+        # queued the call and not yet started a thread for it. NaN is the original's to judge too.
+        if (timeout is not None and not timeout > 0) or must_not_be_cut(sys._getframe(1)):
             return original(self, timeout)
         return wait_or_raise(self, timeout, block.flag)
 

@@ -78,12 +78,16 @@ def _wrap_write(original: Function) -> Function:
 
 def _wrap_sendall(original: Function) -> Function:
     def send_in_parts(sock: Any, data: Any, /, *flags: int) -> None:
-        with memoryview(data) as view, view.cast("B") as remaining:
-            sent = sock.send(remaining, *flags)
-            while sent < len(remaining):
-                sent += sock.send(remaining[sent:], *flags)
+        with memoryview(data) as view, view.cast("B") as octets:
+            _send_all(sock, octets, *flags)
 
     return wrap_stream_call(original, original if cutting.SHUTDOWN_WAKES else send_in_parts)
+
+
+def _send_all(sock: Any, octets: memoryview, *flags: int) -> None:
+    sent = sock.send(octets, *flags)
+    while sent < len(octets):
+        sent += sock.send(octets[sent:], *flags)
 
 
 # Calls after which the socket stays usable

@@ -147,13 +147,13 @@ class Channel(Generic[T]):
         return count >= self.size
 
     async def _wait_for_room_async(self) -> None:
-        try:
-            while self.needs_a_pause(on_loop=True):
+        while self.needs_a_pause(on_loop=True):
+            try:
                 if not FREES_AT_ONCE:
                     patrol.collect_until_removed(self)
                 await suspend(self.until_pause_is_over(on_loop=True), None)
-        finally:
-            patrol.remove(self)
+            finally:
+                patrol.remove(self)
 
     def needs_a_pause(self, *, on_loop: bool = False) -> bool:
         """Tell whether the producer must wait for room. Raise `Interrupted` if it may not."""

@@ -61,10 +61,12 @@ def is_in_a_cancelled_scope() -> bool:
             return bool(modules["trio"].current_effective_deadline() == -math.inf)
         if (backend := modules.get("anyio._backends._asyncio")) is None:
             return False  # Nobody has made a scope on asyncio.
-        # Asking anyio would slow every call by a fifth, so first see if it knows this task at all.
+        # Asking anyio would slow every call by a fifth, so first see if this task is in any scope.
         known = getattr(getattr(backend, "_task_states", None), "data", None)
-        if known is not None and not (known and weakref.ref(asyncio.current_task()) in known):
-            return False
+        if known is not None:
+            state = known.get(weakref.ref(asyncio.current_task())) if known else None
+            if state is None or getattr(state, "cancel_scope", True) is None:
+                return False
         return bool(modules["anyio"].current_effective_deadline() == -math.inf)
     except (AttributeError, RuntimeError, TypeError):
         return False  # It is still being imported, or no task is running.

@@ -52,6 +52,13 @@ class IdlePool(BusyPool):
         settle()
 
 
+class PoolWithOneIdleWorker(IdlePool):
+    def __init__(self, max_workers):
+        super().__init__(1)
+        self.pool.resize(max_workers)
+        settle()
+
+
 class HeldPool(BusyPool):
     """No worker ever comes free."""
 
@@ -216,7 +223,7 @@ def both_ran(s):
     assert all(task.done() for task in s.tasks), "a task waits while it could have a worker"
 
 
-@pytest.mark.parametrize("setup", [NewPool, IdlePool])
+@pytest.mark.parametrize("setup", [NewPool, IdlePool, PoolWithOneIdleWorker])
 def test_a_task_does_not_wait_behind_a_blocked_one_while_a_worker_is_to_be_had(explore, setup):
     explore(partial(setup, 2), [submit_two_that_need_each_other], both_ran)
 

@@ -3,12 +3,12 @@
 import itertools
 import os
 import sys
-import traceback
 from functools import partial
 
 import futuretask
 
 SOURCE = os.path.dirname(futuretask.__file__)
+HOOKS = os.path.join(SOURCE, "_hooks", "hook_")
 
 
 def is_shielded(frame, event, arg):
@@ -27,8 +27,11 @@ def is_shielded(frame, event, arg):
 
 def is_in_a_hook(frame):
     """Tell whether this is inside the standard library, by way of an earlier test's hooks."""
-    hooks = os.path.join(SOURCE, "_hooks", "hook_")
-    return any(each.f_code.co_filename.startswith(hooks) for each, _ in traceback.walk_stack(frame))
+    while frame is not None and frame.f_code is not _call_with.__code__:
+        if frame.f_code.co_filename.startswith(HOOKS):
+            return True
+        frame = frame.f_back
+    return False
 
 
 class Point:
@@ -42,11 +45,11 @@ class Point:
 
     def cut(self, call, action):
         def on_event(frame, event, arg):
-            if not frame.f_code.co_filename.startswith(self._source):
+            if self.reached or not frame.f_code.co_filename.startswith(self._source):
                 return None
             if self._source == SOURCE and is_in_a_hook(frame):
                 return None
-            if event in self._kind and not self.reached and not is_shielded(frame, event, arg):
+            if event in self._kind and not is_shielded(frame, event, arg):
                 self._left -= 1
                 if self._left < 0:
                     self.reached = True

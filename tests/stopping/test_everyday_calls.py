@@ -12,7 +12,7 @@ import pymysql
 import pytest
 import requests
 import urllib3
-from support import GUARD, in_thread
+from support import GUARD, in_thread, wait_all_threads_blocked
 
 from futuretask import Interrupted, interruptible
 
@@ -144,12 +144,13 @@ def test_pymysql(clean_up, mariadb, stop):
             getattr(connection, clean_up)()
 
     def sleeping():
+        wait_all_threads_blocked()  # The server can begin before the client has left its write.
         return admin.query(
             "SELECT id FROM information_schema.processlist"
             f" WHERE id = {connection.thread_id()} AND state = 'User sleep'"
         )
 
     with mariadb.connect() as admin:
-        # The driver has closed the connection by then, so a rollback fails with its own error.
+        # The driver closes the connection if a read is cut, so a rollback fails with its own error.
         expect = pymysql.InterfaceError if clean_up == "rollback" else Interrupted
         stop(query, when=sleeping, expect=expect)

@@ -202,7 +202,9 @@ def test_a_transaction_is_committed_whole_or_not_at_all(driver, cancel_at_random
         assert database.entries() == committed
 
 
-def test_cutting_the_socket_frees_the_worker_but_mysql_runs_the_query_on(on_mysql, mariadb, stop):
+def test_cutting_the_socket_frees_the_worker_but_mysql_runs_the_query_on(
+    on_mysql, mariadb, stop, asleep
+):
     connection = mariadb.connect()
     number = connection.thread_id()
 
@@ -211,7 +213,8 @@ def test_cutting_the_socket_frees_the_worker_but_mysql_runs_the_query_on(on_mysq
         connection.query("INSERT INTO entries VALUES (1)")
         connection.query(on_mysql.endless)
 
-    stop(transfer, when=on_mysql.busy)
+    # The server can begin before the client has left its write, and only a cut read closes.
+    stop(transfer, when=lambda: on_mysql.busy() and asleep()())
     assert not connection.open
     assert on_mysql.busy()
     on_mysql.ask(f"KILL QUERY {number}")

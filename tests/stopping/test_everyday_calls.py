@@ -12,7 +12,7 @@ import pymysql
 import pytest
 import requests
 import urllib3
-from support import GUARD, in_thread, wait_all_threads_blocked
+from support import GUARD, in_thread
 
 from futuretask import Interrupted, interruptible
 
@@ -132,7 +132,7 @@ def test_smtplib(lines, peer, stop, asleep):
 
 
 @pytest.mark.parametrize("clean_up", ["close", "rollback"])
-def test_pymysql(clean_up, mariadb, stop):
+def test_pymysql(clean_up, mariadb, stop, asleep):
     connection = mariadb.connect()
 
     @interruptible
@@ -144,7 +144,6 @@ def test_pymysql(clean_up, mariadb, stop):
             getattr(connection, clean_up)()
 
     def sleeping():
-        wait_all_threads_blocked()  # The server can begin before the client has left its write.
         return admin.query(
             "SELECT id FROM information_schema.processlist"
             f" WHERE id = {connection.thread_id()} AND state = 'User sleep'"
@@ -153,4 +152,4 @@ def test_pymysql(clean_up, mariadb, stop):
     with mariadb.connect() as admin:
         # The driver closes the connection if a read is cut, so a rollback fails with its own error.
         expect = pymysql.InterfaceError if clean_up == "rollback" else Interrupted
-        stop(query, when=sleeping, expect=expect)
+        stop(query, when=lambda: sleeping() and asleep()(), expect=expect)

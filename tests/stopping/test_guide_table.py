@@ -143,8 +143,8 @@ def test_sqlite(code, on_sqlite, stop):
 def test_pymysql(code, mariadb, on_mysql, stop):
     with mariadb.connect() as db, mariadb.connect() as spare:
         stop(running(code, db=db, spare=spare, sql=on_mysql.endless), when=on_mysql.busy)
-        assert not on_mysql.busy()
         assert db.cursor().execute("SELECT 1") == 1
+        assert not on_mysql.busy()  # Last: the server sends its error before it updates its list.
 
 
 @row("a queue")

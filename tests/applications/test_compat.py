@@ -27,6 +27,14 @@ def compat():
     return import_module("futuretask.compat").ThreadPoolExecutor
 
 
+@pytest.mark.parametrize("kind", [queue.LifoQueue, queue.PriorityQueue])
+def test_a_work_queue_with_another_order_is_refused_with_the_remedy(compat, kind):
+    with compat(1) as pool:
+        with pytest.raises(TypeError, match=f"cannot be a {kind.__name__}.*Assign a plain queue"):
+            pool._work_queue = kind()
+        assert pool.submit(int).result(GUARD) == 0
+
+
 def threads_used(pool, width):
     """Make `width` calls meet, and then see whether further calls get further threads."""
     together = threading.Barrier(width + 1, timeout=GUARD)

@@ -208,6 +208,28 @@ async def test_cancelling_all_other_asyncio_tasks_ends_the_executor_but_not_its_
     assert running.cancelled()
 
 
+def test_a_coroutine_that_cancels_every_task_of_its_thread_shuts_the_executor_down():
+    async def cancel_the_others():
+        for other in asyncio.all_tasks() - {asyncio.current_task()}:
+            other.cancel()
+
+    with LoopExecutor.in_thread() as executor:
+        forever = executor.submit(Forever())
+        executor.submit(cancel_the_others)
+        assert executor.await_termination(GUARD) and forever.cancelled()
+
+
+@pytest.mark.asyncio
+async def test_a_task_whose_asyncio_task_is_cancelled_before_its_first_step_is_cancelled():
+    ran = []
+    async with LoopExecutor() as executor:
+        before, loop = asyncio.all_tasks(), asyncio.get_running_loop()
+        task = executor.submit(ran.append, "body")
+        loop.call_soon(lambda: [host.cancel() for host in asyncio.all_tasks() - before])
+        assert await task.join_async(GUARD)
+    assert task.cancelled() and ran == []
+
+
 @pytest.mark.parametrize("cancelled_before", [False, True])
 @pytest.mark.parametrize("run", RUNS)
 def test_cancelling_every_task_stops_a_coroutine_that_survives_one_cancel(run, cancelled_before):

@@ -97,6 +97,19 @@ async def test_new_task_for_makes_every_task(loop):
     assert [type(task) for task in tasks] == [Special] * 4
 
 
+async def test_run_waits_through_the_get_async_of_a_task_subclass(loop):
+    class Shouting(FutureTask):
+        async def get_async(self, timeout=None):
+            return (await super().get_async(timeout)).upper()
+
+    class Service(ThreadPoolExecutor):
+        def new_task_for(self, fn, /, *args, **kwargs):
+            return Shouting(fn, *args, **kwargs)
+
+    async with Service() as service:
+        assert await service.run(str, "hello") == "HELLO"
+
+
 def test_a_task_that_execute_refuses_does_not_delay_termination():
     class Refusing(ExecutorService):
         def execute(self, command):

@@ -507,3 +507,13 @@ def test_a_closed_stream_cleans_up_ahead_of_the_queue(make_pool, is_queued, then
     assert queued.join(GUARD) and order == ["connection returned", "queued task"]
     if then_shut_down:
         ending.result(GUARD)
+
+
+def test_on_task_end_hears_of_every_task_of_the_stream(make_pool):
+    reports = []
+    with make_pool(1, on_task_end=reports.append) as pool:
+        stream = pool.iterate(range(8), buffersize=2, pinned=False)
+        assert next(stream) == 0
+        wait_all_threads_blocked()  # Its first task has ended, at a full buffer.
+        assert list(stream) == list(range(1, 8))
+    assert len(reports) == pool.stats().completed > 1

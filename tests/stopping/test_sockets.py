@@ -175,6 +175,29 @@ def test_a_cut_connect_closes_its_socket(listener, keep, method, timeout, interr
     assert sock.fileno() == -1
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux stalls a connect to a full backlog")
+def test_without_an_interrupt_a_connect_times_out_as_before(listener, keep):
+    listener.listen(0)
+    keep(socket.create_connection(listener.getsockname()))
+
+    def connect(method):
+        with socket.socket() as sock:
+            sock.settimeout(0.02)
+            return getattr(sock, method)(listener.getsockname())
+
+    assert in_a_block(lambda: connect("connect_ex")) == connect("connect_ex") != 0
+    with pytest.raises(TimeoutError):
+        in_a_block(lambda: connect("connect"))
+
+
+def test_a_worker_that_waits_its_turn_at_a_listener_times_out(listener):
+    first = blocked_in(interruptible(listener.accept))
+    listener.settimeout(0.02)
+    with pytest.raises(TimeoutError):
+        in_a_block(listener.accept)
+    assert first.interrupt() and isinstance(first.result(GUARD), Interrupted)
+
+
 @at_each_moment
 @with_and_without_a_timeout
 def test_a_listener_stays_usable(listener, keep, timeout, interrupt):

@@ -220,6 +220,13 @@ def raised_again_by_a_handler(gate, error):
         raise
 
 
+def wrapped_by_a_client(gate, error):
+    try:
+        out_of_the_block(gate, ConnectionError())
+    except ConnectionError as provoked:
+        raise error from provoked
+
+
 def after_the_block(gate, error):
     with on_interrupt(int):
         gate()
@@ -255,6 +262,7 @@ def out_of_a_block_whose_callback_was_not_called(gate, error):
         (out_of_two_blocks, "DEBUG"),
         (out_of_a_block_entered_late, "DEBUG"),
         (raised_again_by_a_handler, "DEBUG"),
+        (wrapped_by_a_client, "DEBUG"),
         (after_the_block, "ERROR"),
         (from_a_clean_up_around_the_block, "ERROR"),
         (after_the_provoked_one_was_handled, "ERROR"),

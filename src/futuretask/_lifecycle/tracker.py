@@ -113,7 +113,9 @@ class Tracker(RunState):
         # If that is cut short, the caller will never get the list.
         unstarted = protect(take_back, lambda: [task.cancel() for task in tasks])
         if interrupt:
-            for task in self.open_tasks():
+            # The queued legs of streams first. A worker that an interrupt has set free could
+            # otherwise start one before its own interrupt, and pull one more item.
+            for task in sorted(self.open_tasks(), key=lambda task: not task._ft_can_start()):
                 task._ft_get_flag().send()
         return unstarted
 

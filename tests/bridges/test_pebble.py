@@ -311,6 +311,22 @@ def test_the_exit_finishes_the_calls_of_an_adapter_that_was_left_open():
     assert output_of(with_forked_pool(source)) == ["finished"]
 
 
+def test_a_kill_ends_only_once_the_process_is_replaced_so_that_the_exit_finds_it():
+    source = """
+    started = multiprocessing.get_context("fork").Semaphore(0)
+
+    def sleep_for_long():
+        started.release()
+        time.sleep(600)
+
+    task = adapter.submit(sleep_for_long)
+    started.acquire()
+    os.register_at_fork(after_in_parent=lambda: time.sleep(0.3))
+    print(task.cancel(True), task.join(), len(multiprocessing.active_children()))
+    """
+    assert output_of(with_forked_pool(source)) == ["True True 1"]
+
+
 @pytest.mark.parametrize("block", ["with adapter", "if True"])
 def test_ctrl_c_kills_the_calls_and_ends_the_program(block):
     source = f"""

@@ -8,6 +8,7 @@ queue, sends its call to pebble, and waits for the outcome or for an interrupt.
 
 import concurrent.futures
 import signal
+import time
 from collections.abc import Callable
 from sys import modules
 from typing import TYPE_CHECKING, Any, Protocol
@@ -140,7 +141,7 @@ class _ProcessCall(RemoteRunner):
             lost_before = lost
 
     def _kill(self, future: Future) -> None:
-        """Have pebble kill the call's process, and wait until it has."""
+        """Have pebble kill the call's process, and wait until it has replaced it."""
         # pebble announces a start and a kill in the same way, so let the start go by first.
         while not future.running():
             if self._ends_within(_LOOK_FOR_START):
@@ -152,6 +153,11 @@ class _ProcessCall(RemoteRunner):
         vars(future)["cancelled"] = lambda: True
         while not self._ends_within(_LOOK_FOR_LOSS):
             pass
+        # pebble now starts another process. If the program exited meanwhile, pebble's clean-up
+        # would miss that one, which could hang on a lock that an exit handler held at the fork.
+        manager = self._pool._pool_manager.worker_manager
+        while len(manager.workers) < manager.workers_number and self._pool.active:
+            time.sleep(_LOOK_FOR_START)
 
     def _ends_within(self, seconds: float) -> bool:
         """Wait, and tell whether the call is over, or the pool can do no more about it."""

@@ -299,6 +299,11 @@ def with_forked_pool(source):
     prelude = """
     import multiprocessing, pebble, signal, time
     adapter = ExecutorAdapter(pebble.ProcessPool(1, context=multiprocessing.get_context("fork")))
+    started = multiprocessing.get_context("fork").Semaphore(0)
+
+    def sleep_for_long():
+        started.release()
+        time.sleep(600)
     """
     return textwrap.dedent(prelude) + textwrap.dedent(source)
 
@@ -313,12 +318,6 @@ def test_the_exit_finishes_the_calls_of_an_adapter_that_was_left_open():
 
 def test_a_kill_ends_only_once_the_process_is_replaced_so_that_the_exit_finds_it():
     source = """
-    started = multiprocessing.get_context("fork").Semaphore(0)
-
-    def sleep_for_long():
-        started.release()
-        time.sleep(600)
-
     task = adapter.submit(sleep_for_long)
     started.acquire()
     os.register_at_fork(after_in_parent=lambda: time.sleep(0.3))
@@ -355,11 +354,6 @@ def test_ctrl_c_kills_the_calls_and_ends_the_program(block):
 def test_the_loop_does_not_take_the_kill_of_a_worker_for_its_own_sigterm():
     source = """
     import asyncio
-    started = multiprocessing.get_context("fork").Semaphore(0)
-
-    def sleep_for_long():
-        started.release()
-        time.sleep(600)
 
     async def main():
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, print, "SIGTERM")

@@ -27,7 +27,7 @@ from .._waiting.waits import block
 from .engines import Future
 
 # pebble gives no notice when a call starts, when the pool stops, or when it loses a call. These
-# are the seconds between two looks: for a start that a kill is waiting for, and for the other two.
+# are the seconds between two looks: for the start of a call or a process, and for the other two.
 _LOOK_FOR_START = 0.01
 _LOOK_FOR_LOSS = 0.5
 

@@ -106,7 +106,7 @@ class Workers:
             for worker in copy_of(self.on_their_way):
                 # One that this thread is still starting has to wait for us: we are a signal
                 # handler or a finalizer.
-                if worker.starter is None or worker.starter is not this_thread():
+                if worker.starter is not this_thread():
                     return False
         return self.unserved() > 0
 

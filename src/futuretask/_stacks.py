@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from types import FrameType
 from typing import IO
 
-from ._stdlib import read_all_threads
+from ._stdlib import current_frames
 
 _THREAD = re.compile(r"(?:Current t|T)hread 0x([0-9a-f]+)")
 _FRAME = re.compile(r'  File "(.*)", line (\d+|\?\?\?) in (.*)')
@@ -21,7 +21,7 @@ def stacks_of(threads: Iterable[int]) -> dict[int, list[traceback.FrameSummary]]
     """Return the frames of the threads that have these identifiers, outermost first."""
     if not _has_gil():
         return _parse(_dump_all_threads())
-    frames = read_all_threads(sys._current_frames)
+    frames = current_frames()
     stacks = {thread: _walk(frames[thread]) for thread in threads if thread in frames}
     frames.clear()  # One of them is this frame.
     return stacks

@@ -10,6 +10,7 @@ import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from operator import methodcaller
+from types import FrameType
 from typing import TYPE_CHECKING, Any, TypeVar
 
 K = TypeVar("K")
@@ -48,23 +49,25 @@ def lock_of_thread_start() -> "threading.RLock":
     return lock if hasattr(lock, "_is_owned") else threading.RLock()  # gevent's has no owner.
 
 
-def read_all_threads(read: Callable[[], dict[int, Any]]) -> dict[int, Any]:
-    """Call `sys._current_frames` or `sys._current_exceptions`."""
+def current_frames() -> dict[int, FrameType]:
+    """Return the innermost frame of each thread."""
     if sys.version_info >= (3, 12) or sys.implementation.name != "cpython" or not gc.isenabled():
-        return read()
+        return sys._current_frames()
     # On Python 3.11, a collection inside that call can deadlock the interpreter. With no bytecode
     # between the steps, no other thread can turn the collector back on.
-    steps: list[Callable[[], Any]] = [gc.disable, read, gc.enable]
+    steps: list[Callable[[], Any]] = [gc.disable, sys._current_frames, gc.enable]
     try:
         return dict([*map(operator.call, steps)][1])
     finally:
         gc.enable()
 
 
-def exception_on(thread: threading.Thread) -> BaseException | None:
-    """Return the exception that another thread is handling."""
-    handled = read_all_threads(getattr(sys, "_current_exceptions", dict)).get(thread.ident or 0)
-    return handled[1] if isinstance(handled, tuple) else handled  # A tuple before Python 3.12.
+def loop_that_ends_its_executor_here() -> asyncio.AbstractEventLoop | None:
+    """Return the loop that has started this thread to shut its default executor down, if any."""
+    target = getattr(threading.current_thread(), "_target", None)
+    loop = getattr(target, "__self__", None)
+    is_for_that = getattr(target, "__name__", None) == "_do_shutdown"
+    return loop if is_for_that and isinstance(loop, asyncio.AbstractEventLoop) else None
 
 
 def forget_this_thread() -> None:

@@ -74,6 +74,39 @@ async def main():
 
 
 @pytest.mark.parametrize("library", ASYNCIO_LOOPS)
+def test_the_default_executor_is_stopped_whatever_the_loop_is_doing_just_then(library):
+    program = f"""
+import {library}
+is_busy = threading.Event()
+
+def handle_another_error(pool):
+    try:
+        raise BlockingIOError
+    except BlockingIOError:
+        is_busy.set()
+        while not pool.is_shutdown():
+            time.sleep(0.001)
+        time.sleep(0.1)
+
+class Pool(ThreadPoolExecutor):
+    def shutdown(self, wait):
+        self.loop.call_soon_threadsafe(handle_another_error, self)
+        is_busy.wait()
+        super().shutdown(wait)
+
+async def main():
+    hear_signals()
+    pool = Pool(1)
+    pool.loop = asyncio.get_running_loop()
+    pool.loop.set_default_executor(pool)
+    await pool.loop.run_in_executor(None, lambda: (ready(), sleep(3600)))
+
+{library}.run(main())
+"""
+    assert after_ctrl_c(program) == []
+
+
+@pytest.mark.parametrize("library", ASYNCIO_LOOPS)
 def test_the_compat_pool_as_default_executor_finishes_as_the_stdlibs_does(library):
     program = f"""
 import {library}

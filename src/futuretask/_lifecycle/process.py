@@ -1,15 +1,12 @@
 """What the exit of the interpreter, and a fork, do to every executor."""
 
-import asyncio
 import concurrent.futures.thread  # noqa: F401  # See the exit hook below.
 import os
 import sys
-import threading
 import weakref
 from typing import Generic, Protocol, TypeVar
 
-from .._stacks import stacks_of
-from .._stdlib import before_threads_are_joined, copy_of, exception_on
+from .._stdlib import before_threads_are_joined, copy_of
 from .._waiting.flag import Flag
 from .._waiting.goals import Goal
 from .._waiting.starting import wait_for_threads_on_their_way
@@ -76,23 +73,6 @@ def _finish_at_exit() -> None:
         for state in states:
             state.close()
             state.stop(cancel=True, interrupt=True)
-
-
-def is_a_loop_ending_on_ctrl_c() -> bool:
-    """Tell whether an asyncio loop is shutting its default executor down on the way out of Ctrl-C.
-
-    The loop only calls `shutdown(wait=True)`, on a thread that it starts for that. Meanwhile the
-    main thread is closing an `asyncio.Runner`, with the `KeyboardInterrupt` still passing through.
-    """
-    if not threading.current_thread().name.endswith("(_do_shutdown)"):
-        return False
-    main = threading.main_thread()
-    if main.ident is None or not has_ctrl_c(exception_on(main)):
-        return False
-    # A program that has caught it, and shuts the executor down itself, is draining it on purpose.
-    close = asyncio.Runner.close.__code__
-    stack = stacks_of([main.ident]).get(main.ident, ())
-    return any((each.filename, each.name) == (close.co_filename, close.co_name) for each in stack)
 
 
 def _after_fork_in_child() -> None:

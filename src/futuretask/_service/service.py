@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, Self, TypeVar, overload
 
 from .._arguments import true_or_false
 from .._callables import Wrapper, require_sync_callable
-from .._lifecycle.process import is_a_loop_ending_on_ctrl_c
+from .._lifecycle.loop_end import call_if_a_loop_ends_on_ctrl_c
 from .._lifecycle.run_state import RunState, Task
 from .._lifecycle.tracker import Tracker
 from .._signals import finish
@@ -424,11 +424,11 @@ class ExecutorService(concurrent.futures.Executor, ABC):
         if run_state.closed and sys.is_finalizing():
             return  # From a late `__del__`: daemon workers are frozen, and would never end.
         run_state.close()
-        if wait and run_state.stops_on_ctrl_c and is_a_loop_ending_on_ctrl_c():
-            run_state.stop_on_the_way_out()
-        elif cancel_futures:
+        if cancel_futures:
             run_state.stop(cancel=True, interrupt=False)
         if wait:
+            if run_state.stops_on_ctrl_c:
+                call_if_a_loop_ends_on_ctrl_c(run_state.stop_on_the_way_out)
             self.await_termination_sync()
 
     def shutdown_now(self, *, cancel_queued: bool = True) -> list[FutureTask[Any]]:

@@ -7,16 +7,15 @@ import random
 import select
 import socket
 import subprocess
-import sys
 import threading
 import time
-from pathlib import Path
 
+import psutil
 import pytest
-from support import GUARD, eventually, needs_fork, output_of
+from support import GUARD, eventually, needs_fork, needs_posix_files, output_of
 from support_stopping import LONG
 
-from futuretask import interruptible
+from futuretask import Interrupted, interruptible
 
 ROUNDS = 150
 
@@ -114,20 +113,20 @@ CALLS = {
 
 
 def belongings():
-    children = set()
-    for path in Path("/proc/self/task").glob("*/children"):
-        children.update(path.read_text().split())
-    return set(os.listdir("/proc/self/fd")), children, set(threading.enumerate())
+    process = psutil.Process()
+    return process.num_fds(), set(process.children()), set(threading.enumerate())
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="counts descriptors and children in /proc")
+@needs_posix_files
 @pytest.mark.parametrize(("name", "has_pidfd"), [*((name, True) for name in CALLS), ("run", False)])
 def test_no_descriptor_child_or_thread_is_left(make_pool, monkeypatch, log, name, has_pidfd):
     if not has_pidfd:
         monkeypatch.delattr(os, "pidfd_open", raising=False)
     pool, chance, kept = make_pool(1, interruptible=True), random.Random(0), []
+    started = queue.SimpleQueue()
 
     def body():
+        started.put(None)
         try:
             CALLS[name]()
         except BaseException as error:
@@ -138,13 +137,14 @@ def test_no_descriptor_child_or_thread_is_left(make_pool, monkeypatch, log, name
     descriptors, children, threads = belongings()
     for _ in range(40):
         task = pool.submit(body)
+        started.get(timeout=GUARD)
         time.sleep(chance.uniform(0, 0.002))
         task.cancel(True)
         assert task.join(GUARD)
     eventually(lambda: set(threading.enumerate()) <= threads)
     descriptors_now, children_now, _ = belongings()
-    assert len(descriptors_now) <= len(descriptors) and children_now <= children
-    assert kept and log() == []
+    assert descriptors_now <= descriptors and children_now <= children
+    assert [type(error) for error in kept] == [Interrupted] * 40 and log() == []
 
 
 @needs_fork

@@ -128,7 +128,8 @@ def test_communicate_gives_what_readline_has_left_in_the_buffer():
 
 @needs_posix_files
 def test_communicate_after_an_interrupt_gives_the_whole_output():
-    source = f"import time; print('early', flush=True); time.sleep({LONG})"
+    # In one write. Where output is unbuffered, `print` makes two, and the kill could part them.
+    source = f"import os, time; os.write(1, b'early\\n'); time.sleep({LONG})"
     with Popen(python(source), stdout=PIPE, text=True) as child:
         select.select([child.stdout], [], [], GUARD)
         interrupt_during(child.communicate)

@@ -107,6 +107,38 @@ async def main():
 
 
 @pytest.mark.parametrize("library", ASYNCIO_LOOPS)
+def test_a_loop_that_saves_work_after_ctrl_c_was_caught_drains_its_default_executor(library):
+    program = f"""
+import {library}
+pool = ThreadPoolExecutor(1)
+
+def save():
+    while not pool.is_shutdown():
+        sleep(0.01)
+    sleep(0.1)
+    print("saved")
+
+async def main():
+    hear_signals()
+    ready()
+    await asyncio.Event().wait()
+
+async def clean_up():
+    loop = asyncio.get_running_loop()
+    loop.set_default_executor(pool)
+    loop.run_in_executor(None, save)
+    loop.run_in_executor(None, print, "queued")
+
+try:
+    {library}.run(main())
+except KeyboardInterrupt:
+    {library}.run(clean_up())
+    raise
+"""
+    assert after_ctrl_c(program) == ["saved", "queued"]
+
+
+@pytest.mark.parametrize("library", ASYNCIO_LOOPS)
 def test_the_compat_pool_as_default_executor_finishes_as_the_stdlibs_does(library):
     program = f"""
 import {library}

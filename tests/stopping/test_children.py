@@ -2,13 +2,15 @@
 
 import os
 import select
+import signal
 import subprocess
 import sys
+import threading
 from subprocess import PIPE, Popen
 
 import pytest
-from support import GUARD, eventually, in_thread, needs_posix_files
-from support_stopping import LONG, MOMENTS, in_a_block, interrupt_during
+from support import GUARD, eventually, fail, in_thread, needs_posix_files
+from support_stopping import LONG, MOMENTS, blocked_in, in_a_block, interrupt_during
 
 from futuretask import interruptible
 
@@ -142,6 +144,19 @@ def test_communicate_takes_an_input_that_was_closed_by_hand():
         child.stdin.write(b"abc\n")
         child.stdin.close()
         assert in_a_block(child.communicate) == (None, None) and child.returncode == 3
+
+
+@needs_posix_files
+def test_a_wait_that_got_no_helper_thread_can_be_made_again(children, monkeypatch):
+    child = Popen(SLEEPER)
+    with monkeypatch.context() as patch:
+        patch.delattr(os, "pidfd_open", raising=False)
+        patch.setattr(threading.Thread, "start", lambda _: fail(RuntimeError("no new thread")))
+        with pytest.raises(RuntimeError, match="no new thread"):
+            in_a_block(child.wait)
+    waiting = blocked_in(interruptible(child.wait))
+    child.kill()
+    assert waiting.result(GUARD) == -signal.SIGKILL
 
 
 def test_two_threads_can_wait_for_one_child():

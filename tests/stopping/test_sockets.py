@@ -190,6 +190,21 @@ def test_without_an_interrupt_a_connect_times_out_as_before(listener, keep):
         in_a_block(lambda: connect("connect"))
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux stalls a connect to a full backlog")
+@pytest.mark.parametrize(("method", "success"), [("connect", None), ("connect_ex", 0)])
+def test_a_unix_socket_waits_for_room_in_the_backlog_and_can_then_be_cut(keep, method, success):
+    listener, first, sock = (keep(socket.socket(socket.AF_UNIX)) for _ in range(3))
+    listener.bind("")  # Linux picks a name that is in no directory.
+    listener.listen(0)
+    assert in_a_block(lambda: getattr(first, method)(listener.getsockname())) == success
+    connecting = blocked_in(interruptible(lambda: getattr(sock, method)(listener.getsockname())))
+    keep(listener.accept()[0])
+    assert connecting.result(GUARD) == success
+    peer = keep(listener.accept()[0])
+    interrupt_during(lambda: sock.recv(1))
+    assert peer.recv(1) == b""
+
+
 def test_a_worker_that_waits_its_turn_at_a_listener_times_out(listener):
     first = blocked_in(interruptible(listener.accept))
     listener.settimeout(0.02)

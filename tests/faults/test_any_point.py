@@ -246,6 +246,18 @@ def test_a_handler_that_submits_during_a_blocked_submit_loses_neither_task():
             assert tasks and all(task.get(GUARD) == 0 for task in tasks)
 
 
+def test_a_callback_that_submits_gets_its_own_tasks_place_however_slow_it_is():
+    for point in every_point():
+        with must_end(ThreadPoolExecutor(1, queue_capacity=0, on_full="block")) as pool:
+            running = (gate := Gate()).running_on(pool)
+            producer = in_thread(pool.submit, int, 2)
+            submit = FutureTask(point.cut, partial(pool.submit, int, 1), wait_all_threads_blocked)
+            running.add_done_callback(lambda _, submit=submit: submit.run())
+            wait_all_threads_blocked(producer)
+            gate.open()
+            assert [each.result(GUARD).result(GUARD) for each in (submit, producer)] == [1, 2]
+
+
 def test_a_handler_that_is_rejected_during_a_rejection_is_counted_too():
     def submit(pool):
         with pytest.raises(RejectedExecutionError):

@@ -198,7 +198,11 @@ class Pool(RunState):
             self._run_on_caller(task)
             return
         else:
-            self.restore_workers()  # A signal handler may have cut into a submit of this thread.
+            self._call_workers()  # A signal handler may have cut into a submit of this thread.
+            # A worker does not wait behind others, and must not wake them. If it is in a
+            # done-callback, they would take its task's place, and it might never get another.
+            if this_thread() not in self.workers.all:
+                self._wake_waiters()
             for_room = BLOCKING.or_until(task._ft_until_final().by_chance())
             drive(self.limit.enter, for_room, partial(self.admit, task))
             return
@@ -288,11 +292,14 @@ class Pool(RunState):
 
     def restore_workers(self) -> None:
         """See that a worker comes for each queued task, whatever has been cut short."""
+        self._call_workers()
+        self._wake_waiters()
+
+    def _call_workers(self) -> None:
         self.workers.give_up_own_starts()
         self.workers.unpark_one()
         if self.workers.needs_another():
             self._start_workers(self.workers.shortage())
-        self._wake_waiters()
 
     def _start_workers(self, count: int) -> None:
         for _ in range(0 if self._stopping else count):

@@ -51,7 +51,7 @@ def _dump_all_threads() -> str:  # pragma: no cover
     Without the GIL, following `f_back` through the frames of a running thread races with that
     thread, and can crash the interpreter (CPython's gh-118680 and gh-152355). `faulthandler`
     pauses every thread while it reads. It can only write to a file, and a pipe would not do:
-    nobody could empty it during the pause.
+    nobody could empty it during the pause. The dump ends early at a thread that is just starting.
     """
     with _scratch_file() as file:
         faulthandler.dump_traceback(file, all_threads=True)

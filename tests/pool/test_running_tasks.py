@@ -2,6 +2,7 @@
 
 import dataclasses
 import gc
+import os
 import signal
 import sys
 import threading
@@ -11,7 +12,9 @@ import weakref
 from functools import partial
 
 import pytest
+from faults.points import SOURCE, every_point
 from support import (
+    FREE_THREADED,
     GUARD,
     Gate,
     Thing,
@@ -194,7 +197,31 @@ def test_a_task_that_its_caller_runs_is_listed_with_only_its_own_frames(
     assert info.task.join(GUARD) and len(pool.running_tasks()) == 1
 
 
-def test_an_entry_never_has_the_stack_of_another_task_while_tasks_come_and_go(make_pool):
+def test_an_entry_never_has_the_stack_of_the_task_that_follows_it_on_its_worker(make_pool):
+    def red(gate):
+        gate()
+
+    def blue(gate):
+        gate()
+
+    def hand_over():
+        first.open()
+        assert second.started.wait(GUARD)
+
+    pool, seen = make_pool(1), set()
+    for point in every_point(os.path.join(SOURCE, "_pool")):
+        first, second = Gate(deaf=True), Gate(deaf=True)
+        tasks = [pool.submit(red, first), pool.submit(blue, second)]
+        assert first.started.wait(GUARD)
+        infos = point.cut(pool.running_tasks, hand_over)
+        seen.add(tuple((info.name, info.stack[0].name) for info in infos))
+        hand_over()
+        second.open()
+        assert all(task.join(GUARD) for task in tasks)
+    assert seen == {(), ((red.__qualname__, "red"),), ((blue.__qualname__, "blue"),)}
+
+
+def test_the_entries_are_right_while_tasks_and_workers_come_and_go(make_pool):
     def red():
         time.sleep(0)
 
@@ -205,17 +232,20 @@ def test_an_entry_never_has_the_stack_of_another_task_while_tasks_come_and_go(ma
         while not enough.is_set():
             pool.invoke_all([red, blue, red, blue, red])[0].cancel(True)
 
-    pool, enough, seen = make_pool(3, keep_alive=0), threading.Event(), 0
+    pool, enough = make_pool(4, keep_alive=0), threading.Event()
+    lasting = Gate().running_on(pool)  # So that every look reads the stacks.
     churner = in_thread(churn)
     try:
-        while seen < 300 and not churner.done():
-            infos = pool.running_tasks()
-            assert len({info.thread for info in infos}) == len(infos) <= 3
+        for _ in range(300):
+            oldest, *others = infos = pool.running_tasks()
+            assert oldest.task is lasting
+            if oldest.stack or not FREE_THREADED:  # There, a thread that is starting hides them.
+                assert names_in(oldest)[0] == "__call__"
+            assert len({info.thread for info in infos}) == len(infos) <= 4
             assert [i.seconds for i in infos] == sorted((i.seconds for i in infos), reverse=True)
-            for info in infos:
+            for info in others:
                 assert info.name in (red.__qualname__, blue.__qualname__) and info.seconds >= 0
                 assert {"red", "blue"} & set(names_in(info)) <= {info.name.rpartition(".")[2]}
-                seen += bool(info.stack)
             time.sleep(0)
     finally:
         enough.set()

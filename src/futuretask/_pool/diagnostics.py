@@ -79,7 +79,8 @@ class Running(NamedTuple):
 
 def describe_running(list_running: Callable[[], list[Running]]) -> list[TaskInfo]:
     """Add a name and a stack to each running task. This takes no lock."""
-    running = list_running()
+    if not (running := list_running()):
+        return []  # Without the GIL, reading the stacks would pause every thread.
     stacks, now = stacks_of(each.thread.ident or 0 for each in running), monotonic()
     infos = []
     for task, thread, started_at in sorted(running, key=lambda each: each.started_at):

@@ -246,7 +246,7 @@ def test_a_handler_that_submits_during_a_blocked_submit_loses_neither_task():
             assert tasks and all(task.get(GUARD) == 0 for task in tasks)
 
 
-def test_a_callback_that_submits_gets_its_own_tasks_place_however_slow_it_is():
+def test_a_callback_that_submits_does_not_wake_a_producer_to_take_its_place():
     for point in every_point():
         with must_end(ThreadPoolExecutor(1, queue_capacity=0, on_full="block")) as pool:
             running = (gate := Gate()).running_on(pool)

@@ -67,14 +67,18 @@ class Scheduler:
         self._strands: list[Strand] = []
         self._threads: list[threading.Thread] = []
         self._at_rest: SimpleQueue[None] = SimpleQueue()
-        self._racing = self._over = False
+        self._racing = self._over = self._spawning = False
 
     def spawn(self, target: Callable[[], object], name: str) -> Strand:
         """Add a thread, which waits for its first turn."""
         strand = Strand(name)
         if not self._over:
             thread = threading.Thread(target=self._live, args=(strand, target), daemon=True)
+            # `start` may or may not have to wait for the real thread. If an earlier test has put
+            # the hooks in, that wait runs the library's code, whose lines must not count as steps.
+            self._spawning = True
             thread.start()
+            self._spawning = False
             self._strands.append(strand)
             self._threads.append(thread)
         return strand
@@ -134,7 +138,7 @@ class Scheduler:
             self._hand_over(preempting=False)
 
     def _on_call(self, frame: FrameType, _event: str, _arg: object) -> object:
-        if not self._is_watched(frame.f_code):
+        if self._spawning or not self._is_watched(frame.f_code):
             return None
         if self._by_opcode:
             frame.f_trace_opcodes = True

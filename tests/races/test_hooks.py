@@ -320,8 +320,9 @@ def test_a_by_block_raises_although_its_helper_is_yet_to_start(explore):
     assert explore(Quick, [run], check, detours=1, within=BY) == {True, False}
 
 
-def test_sockets_are_cut_where_a_shutdown_wakes_nothing():
+def test_sockets_are_cut_where_a_shutdown_wakes_nothing(monkeypatch):
     """Runs the tests of sockets on the path that Windows takes."""
+    monkeypatch.delenv("PYTEST_ADDOPTS", raising=False)  # A filter there would select none of them.
     program = (
         "import socket; socket.socket.sendfile = socket.socket._sendfile_use_send\n"
         "import sys, pytest, futuretask._hooks.cutting as cutting\n"

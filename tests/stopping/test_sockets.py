@@ -20,6 +20,9 @@ from support_stopping import (
 from futuretask import Interrupted, interruptible
 
 FLOOD = bytes(1 << 20)
+needs_a_stalled_connect = pytest.mark.skipif(
+    sys.platform != "linux", reason="only Linux stalls a connect to a full backlog"
+)
 
 at_each_moment = pytest.mark.parametrize("interrupt", MOMENTS)
 with_and_without_a_timeout = pytest.mark.parametrize("timeout", [None, LONG])
@@ -162,7 +165,7 @@ def test_a_cut_handshake_closes_its_socket(tcp, client_context, interrupt):
         assert sock.fileno() == -1
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux stalls a connect to a full backlog")
+@needs_a_stalled_connect
 @at_each_moment
 @with_and_without_a_timeout
 @pytest.mark.parametrize("method", ["connect", "connect_ex"])
@@ -175,7 +178,7 @@ def test_a_cut_connect_closes_its_socket(listener, keep, method, timeout, interr
     assert sock.fileno() == -1
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux stalls a connect to a full backlog")
+@needs_a_stalled_connect
 def test_without_an_interrupt_a_connect_times_out_as_before(listener, keep):
     listener.listen(0)
     keep(socket.create_connection(listener.getsockname()))
@@ -190,7 +193,7 @@ def test_without_an_interrupt_a_connect_times_out_as_before(listener, keep):
         in_a_block(lambda: connect("connect"))
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux stalls a connect to a full backlog")
+@needs_a_stalled_connect
 @pytest.mark.parametrize(("method", "success"), [("connect", None), ("connect_ex", 0)])
 def test_a_unix_socket_waits_for_room_in_the_backlog_and_can_then_be_cut(keep, method, success):
     listener, first, sock = (keep(socket.socket(socket.AF_UNIX)) for _ in range(3))

@@ -198,7 +198,8 @@ class Pool(RunState):
             self._run_on_caller(task)
             return
         else:
-            self._call_workers()  # A signal handler may have cut into a submit of this thread.
+            # A signal handler may have cut into a submit of this thread.
+            self._wake_or_start_workers()
             # A worker does not wait behind others, and must not wake them. If it is in a
             # done-callback, they would take its task's place, and it might never get another.
             if this_thread() not in self.workers.all:
@@ -292,10 +293,10 @@ class Pool(RunState):
 
     def restore_workers(self) -> None:
         """See that a worker comes for each queued task, whatever has been cut short."""
-        self._call_workers()
+        self._wake_or_start_workers()
         self._wake_waiters()
 
-    def _call_workers(self) -> None:
+    def _wake_or_start_workers(self) -> None:
         self.workers.give_up_own_starts()
         self.workers.unpark_one()
         if self.workers.needs_another():

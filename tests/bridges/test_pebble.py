@@ -15,7 +15,17 @@ from functools import partial
 
 import pebble
 import pytest
-from support import GUARD, WINDOWS, all_of, either, eventually, finish, output_of, start_script
+from support import (
+    GUARD,
+    WINDOWS,
+    all_of,
+    either,
+    eventually,
+    finish,
+    output_of,
+    start_python,
+    start_script,
+)
 
 from futuretask import ExecutorAdapter, RejectedExecutionError, State
 
@@ -365,3 +375,38 @@ def test_the_loop_does_not_take_the_kill_of_a_worker_for_its_own_sigterm():
     asyncio.run(main())
     """
     assert output_of(with_forked_pool(source)) == ["True"]
+
+
+# A process runs this file before it opens the pool's locks. The replacement waits there for the
+# signal that stops it, and then goes on, as if that signal had come a moment later.
+SLOW_TO_START = """
+import multiprocessing, os, pebble, signal, time
+from pathlib import Path
+from futuretask import ExecutorAdapter
+
+def wait_for(name):
+    while not os.path.exists(name):
+        time.sleep(0.005)
+
+def sleep_for_long():
+    Path("running").touch()
+    time.sleep(600)
+
+if __name__ == "__main__":
+    pool = pebble.ProcessPool(1, context=multiprocessing.get_context("spawn"))
+    with ExecutorAdapter(pool) as adapter:
+        task = adapter.submit(sleep_for_long)
+        wait_for("running")
+        task.cancel(True)
+        wait_for("starting")
+elif os.path.exists("running"):
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+    Path("starting").touch()
+    signal.sigwait([signal.SIGTERM])
+"""
+
+
+def test_a_replacement_that_is_still_starting_at_the_shutdown_prints_nothing(tmp_path):
+    (tmp_path / "app.py").write_text(SLOW_TO_START)
+    result = finish(start_python("app.py", cwd=tmp_path))
+    assert (result.returncode, result.stderr) == (0, "")

@@ -82,7 +82,11 @@ class PebbleEngine(concurrent.futures.Executor):
         self._threads.shutdown(wait, cancel_futures=cancel_futures)
         self._pool.close()
         if wait:
+            # pebble drops its locks before it stops its processes. One that is still starting, as
+            # after a kill, would fail to open them and print a traceback. So we keep them alive.
+            locks = _locks_of(self._pool)
             self._pool.join()
+            del locks
 
 
 class _ProcessCall(RemoteRunner):
@@ -178,6 +182,12 @@ def _lost_process(pool: Any, future: Future) -> int | None:
         if call.future is future and call.worker_id:
             return None if call.worker_id in manager.worker_manager.workers else call.worker_id
     return None
+
+
+def _locks_of(pool: Any) -> list[object]:
+    """Return the locks that the pool shares with its processes, if it has made them yet."""
+    channel = pool._pool_manager.worker_manager.workers_channel
+    return [] if channel is None else [channel.mutex.reader_mutex, channel.mutex.writer_mutex]
 
 
 def _pool_is_gone() -> Exception:

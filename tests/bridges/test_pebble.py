@@ -361,9 +361,12 @@ def test_ctrl_c_kills_the_calls_and_ends_the_program(block):
         os.kill(pid, 0)
 
 
-def test_the_loop_does_not_take_the_kill_of_a_worker_for_its_own_sigterm():
-    source = """
+@pytest.mark.parametrize("seconds_to_start", [0, 0.5])  # The shutdown stops the replacement too.
+def test_the_loop_does_not_take_the_kill_of_a_worker_for_its_own_sigterm(seconds_to_start):
+    source = f"""
     import asyncio
+
+    os.register_at_fork(after_in_child=lambda: time.sleep({seconds_to_start}))
 
     async def main():
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, print, "SIGTERM")
@@ -373,8 +376,9 @@ def test_the_loop_does_not_take_the_kill_of_a_worker_for_its_own_sigterm():
             print(task.cancel(True))
 
     asyncio.run(main())
+    print(signal.SIGTERM in signal.pthread_sigmask(signal.SIG_BLOCK, []))
     """
-    assert output_of(with_forked_pool(source)) == ["True"]
+    assert output_of(with_forked_pool(source)) == ["True", "False"]
 
 
 # A process runs this file before it opens the pool's locks. The replacement waits there for the

@@ -7,7 +7,6 @@ queue, sends its call to pebble, and waits for the outcome or for an interrupt.
 """
 
 import concurrent.futures
-import signal
 import time
 from collections.abc import Callable
 from sys import modules
@@ -25,6 +24,7 @@ from .._waiting.goals import Goal
 from .._waiting.timeouts import deadline_after
 from .._waiting.waits import block
 from .engines import Future
+from .pebble_processes import guard_forks, join_quietly
 
 # pebble gives no notice when a call starts, when the pool stops, or when it loses a call. These
 # are the seconds between two looks: for the start of a call or a process, and for the other two.
@@ -56,13 +56,9 @@ class PebbleEngine(concurrent.futures.Executor):
     """The pool and its threads. `submit` queues a function for a thread, which calls `run`."""
 
     def __init__(self, pool: Any) -> None:
-        from multiprocessing.util import register_after_fork
-
         self._pool = pool
         self._threads = ThreadPoolExecutor(pool._context.workers, thread_name_prefix="pebble")
-        # A forked worker can inherit the descriptor through which signals wake its parent's loop.
-        # The parent would then take the SIGTERM that stops a worker for its own, and shut down.
-        register_after_fork(self, lambda _: signal.set_wakeup_fd(-1))
+        guard_forks(pool)
 
     def __repr__(self) -> str:
         return repr(self._pool)
@@ -82,11 +78,7 @@ class PebbleEngine(concurrent.futures.Executor):
         self._threads.shutdown(wait, cancel_futures=cancel_futures)
         self._pool.close()
         if wait:
-            # pebble drops its locks before it stops its processes. One that is still starting, as
-            # after a kill, would fail to open them and print a traceback. So we keep them alive.
-            locks = _locks_of(self._pool)
-            self._pool.join()
-            del locks
+            join_quietly(self._pool)
 
 
 class _ProcessCall(RemoteRunner):
@@ -182,12 +174,6 @@ def _lost_process(pool: Any, future: Future) -> int | None:
         if call.future is future and call.worker_id:
             return None if call.worker_id in manager.worker_manager.workers else call.worker_id
     return None
-
-
-def _locks_of(pool: Any) -> list[object]:
-    """Return the locks that the pool shares with its processes, if it has made them yet."""
-    channel = pool._pool_manager.worker_manager.workers_channel
-    return [] if channel is None else [channel.mutex.reader_mutex, channel.mutex.writer_mutex]
 
 
 def _pool_is_gone() -> Exception:

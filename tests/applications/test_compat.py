@@ -431,6 +431,18 @@ def test_the_threads_can_be_joined_after_a_shutdown_that_does_not_wait(any_pool)
     assert all(future.done() for future in futures)
 
 
+def test_no_thread_comes_after_those_that_a_closed_pool_lists(any_pool, monkeypatch):
+    listed, run = threading.Event(), threading.Thread.run
+    monkeypatch.setattr(threading.Thread, "run", lambda thread: listed.wait(GUARD) and run(thread))
+    with any_pool(2) as pool:
+        meet = threading.Barrier(2).wait
+        futures = [pool.submit(lambda: (meet(GUARD), threading.current_thread())[1]) for _ in "ab"]
+        pool.shutdown(wait=False)
+        threads = set(pool._threads)
+        listed.set()
+        assert threads == {future.result(GUARD) for future in futures}
+
+
 def test_a_broken_pool_says_why(any_pool):
     with any_pool(1, initializer=fail, initargs=(OSError(),)) as pool:
         assert isinstance(pool.submit(int).exception(GUARD), BrokenThreadPool)

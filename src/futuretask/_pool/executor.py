@@ -137,6 +137,8 @@ class _QueueSize:
 
 
 def _threads_of(pool: Pool) -> set[object]:
+    if pool.closed:  # The caller is likely to join them, and would miss any that came later.
+        pool.start_missing_workers()
     return {thread for thread in pool.threads.members() if thread.is_alive()}
 
 

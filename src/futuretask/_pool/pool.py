@@ -300,7 +300,10 @@ class Pool(RunState):
         self.workers.give_up_own_starts()
         self.workers.unpark_one()
         if self.workers.needs_another():
-            self._start_workers(self.workers.shortage())
+            self.start_missing_workers()
+
+    def start_missing_workers(self) -> None:
+        self._start_workers(self.workers.shortage())
 
     def _start_workers(self, count: int) -> None:
         for _ in range(0 if self._stopping else count):

@@ -24,12 +24,6 @@ HOST = "127.0.0.1"
 PATIENCE = 120  # Seconds for a server to start or stop, on a machine that is busy with much else.
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind((HOST, 0))
-        return probe.getsockname()[1]
-
-
 def find_program(name, *folders):
     """Returns the path of a program on PATH or in one of `folders`, or skips the test."""
     if sys.platform == "win32":
@@ -49,6 +43,7 @@ class Server:
         self.process = None
         self.folder = Path(tempfile.mkdtemp(prefix="futuretask-"))
         self.account = {}
+        self.reservation = socket.socket()
         try:
             # PostgreSQL and MariaDB refuse to run as root, which is who runs a container's tests.
             if os.geteuid() == 0:
@@ -58,7 +53,7 @@ class Server:
                 os.chown(self.folder, nobody.pw_uid, nobody.pw_gid)
                 self.account = {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
             self.prepare()
-            self.port = free_port()
+            self.port = self.reserve_port()
             self.start()
         except BaseException:
             self.__exit__()
@@ -69,7 +64,17 @@ class Server:
         try:
             self.stop()
         finally:
+            self.reservation.close()
             shutil.rmtree(self.folder, ignore_errors=True)
+
+    def reserve_port(self):
+        """While a socket is bound and not listening, Linux gives its port only to who names it."""
+        self.reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        self.reservation.bind((HOST, 0))
+        port = self.reservation.getsockname()[1]
+        if sys.platform != "linux":  # Elsewhere, it would keep the server out too.
+            self.reservation.close()
+        return port
 
     def start(self):
         """Returns once the server answers."""

@@ -137,11 +137,16 @@ def wait_until_asleep(process):
 
 
 def _other_threads_sleep():
-    if not HAS_PROC:
-        before = _positions()
-        time.sleep(0.1)  # Without the kernel's word, this is only a good guess.
-        return before == _positions()
-    return _threads_sleep("self")
+    if HAS_PROC:
+        return _threads_sleep("self")
+    # Without the kernel's word, this is only a good guess. It takes many short looks, since a pause
+    # of the whole process could use up one long one.
+    before = _positions()
+    for _ in range(10):
+        time.sleep(0.01)
+        if before != _positions():
+            return False
+    return True
 
 
 def _threads_sleep(pid):

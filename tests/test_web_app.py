@@ -298,8 +298,7 @@ def test_stalled_exports_hold_up_no_query_and_end_when_their_clients_leave(
             assert client.get("/export").status_code == 503
             assert client.get("/count/3").json() == {"count": 3}
         wait_until_free(example, database)
-        eventually(lambda: not example.app.state.exports.locked())
-        client.get("/count/1")  # By its end, the loop has finished with the other export too.
+        eventually(lambda: example.app.state.exports._value == example.EXPORTS)
 
 
 @with_and_without_middleware

@@ -7,6 +7,7 @@ import threading
 import urllib.request
 from contextlib import closing
 
+import httpcore
 import httpx
 import pytest
 import requests
@@ -34,7 +35,11 @@ def session(loopback_only, ca_file):
 
 
 @pytest.fixture
-def httpx_client(loopback_only, trust):
+def httpx_client(loopback_only, trust, monkeypatch):
+    # httpcore has a race of its own, with no cancel in it. One thread sees an idle connection, and
+    # then takes the answer to another thread's request for a hang-up, and closes the socket.
+    kind, has_expired = httpcore.HTTP11Connection, httpcore.HTTP11Connection.has_expired
+    monkeypatch.setattr(kind, "has_expired", lambda self: has_expired(self) and self.is_idle())
     with httpx.Client(verify=trust, limits=httpx.Limits(max_connections=2), timeout=None) as client:
         yield client
 

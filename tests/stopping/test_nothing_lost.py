@@ -12,7 +12,7 @@ import time
 
 import psutil
 import pytest
-from support import GUARD, eventually, needs_fork, needs_posix_files, output_of
+from support import GUARD, ROOT, eventually, needs_fork, needs_posix_files, output_of
 from support_stopping import LONG
 
 from futuretask import Interrupted, interruptible
@@ -149,8 +149,11 @@ def test_no_descriptor_child_or_thread_is_left(make_pool, monkeypatch, log, name
 
 @needs_fork
 def test_a_child_neither_cuts_the_parents_sockets_nor_keeps_its_wakers():
-    assert output_of("""
-        import select, socket, time
+    assert output_of(f"""
+        import select, socket
+
+        sys.path.append({str(ROOT / "tests")!r})
+        from support import wait_all_threads_blocked
 
         def count():
             return len(os.listdir("/dev/fd"))
@@ -160,9 +163,8 @@ def test_a_child_neither_cuts_the_parents_sockets_nor_keeps_its_wakers():
         before = count()
         reader = pool.submit(sock.recv, 9)
         selecting = pool.submit(select.select, [peer], [], [])
-        while count() == before:
-            time.sleep(0.001)
-        time.sleep(0.1)
+        wait_all_threads_blocked(reader, selecting)
+        assert count() > before
         if (child := os.fork()) == 0:
             for task in (reader, selecting):
                 task.interrupt()

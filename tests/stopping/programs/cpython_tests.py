@@ -18,8 +18,14 @@ del sys.argv[1:]
 # A shell's background job ignores SIGINT, and some of the tests would then spin for ever.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 NAMES_A_HOST = re.compile(r"\w\.(com|net|org)\b")
-# It fakes Ctrl-C by mocking the private method behind `Popen.wait`, which a block does not wait in.
-LEFT_OUT = "test.test_subprocess.MiscTests.test_call_keyboardinterrupt_no_kill"
+LEFT_OUT = {
+    # It fakes Ctrl-C by mocking the private method behind `Popen.wait`, where a block never waits.
+    "test.test_subprocess.MiscTests.test_call_keyboardinterrupt_no_kill",
+    # These fail if a thread is held up for less than a second, in a block or outside.
+    "test.test_selectors.DefaultSelectorTestCase.test_timeout",
+    "test.test_threading.ConditionTests.test_waitfor_timeout",
+    "test.test_threading.EventTests.test_set_and_clear",
+}
 
 
 def in_a_block(fn, *args):
@@ -35,7 +41,7 @@ def stays_on_loopback(test):
 
 
 suites = [unittest.defaultTestLoader.loadTestsFromName(f"test.{name}") for name in names]
-tests = [test for each in suites for test in each if test.id() != LEFT_OUT]
+tests = [test for each in suites for test in each if test.id() not in LEFT_OUT]
 suite = unittest.TestSuite(filter(stays_on_loopback, tests))
 run = unittest.TextTestRunner().run
 if where == "outside":

@@ -7,6 +7,7 @@ import anyio
 import pytest
 import trio
 from support import (
+    FREE_THREADED,
     GUARD,
     LOOPS,
     NEW_LOOPS,
@@ -297,6 +298,8 @@ def test_a_loop_that_is_just_closed_strands_nothing(new_loop):
     unstarted = executor.submit(double, 1)
     waiter = in_thread(running.join)
     loop.close()
+    if FREE_THREADED:  # The thread that looks for closed loops may have been first, and be at work.
+        assert executor.await_termination(GUARD)
     assert waiter.get(GUARD) and running.cancelled() and unstarted.cancelled()
     assert executor.is_terminated()
     with pytest.raises(RejectedExecutionError):

@@ -239,8 +239,10 @@ def test_what_cannot_make_the_trip_fails_only_its_own_task(two, make_call, error
 @pytest.mark.parametrize("death", ["os._exit(0)", "os._exit(1)", "os.kill(os.getpid(), 9)"])
 def test_a_process_that_dies_fails_only_its_own_task(two, tmp_path, other, death):
     doomed = Held(tmp_path / "doomed", then=death)
-    task, bystander = doomed.running_on(two), other.running_on(two)
-    eventually(task.running)
+    task = doomed.running_on(two)
+    # Messages come in order, so by this result pebble has learnt which process has that call.
+    assert two.submit(int).result(GUARD) == 0
+    bystander = other.running_on(two)
     doomed.release()
     assert isinstance(task.exception(GUARD), pebble.ProcessExpired)
     other.release()
@@ -290,9 +292,12 @@ def test_a_pool_that_is_stopped_behind_the_adapter_strands_nothing(held):
             adapter.submit(int)
 
 
-def test_a_failing_initializer_strands_nothing():
-    with adapter_on(process_pool(1, initializer=int, initargs=["x"])) as adapter:
-        assert type(adapter.submit(int).exception(GUARD)) is BrokenProcessPool
+def test_a_failing_initializer_strands_nothing(tmp_path):
+    failing = Held(tmp_path / "failing", then="int('x')")
+    with adapter_on(process_pool(1, initializer=failing.call)) as adapter:
+        task = adapter.submit(int)
+        failing.release()
+        assert type(task.exception(GUARD)) is BrokenProcessPool
 
 
 def test_pebbles_thread_pool_is_refused():

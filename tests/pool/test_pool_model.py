@@ -137,7 +137,11 @@ class Waiter:
 
 
 class WaitingPool(RuleBasedStateMachine):
-    """A wait must raise `DeadlockError` once no body can end and no task can start, not before."""
+    """A wait must raise `DeadlockError` once no body can end and no task can start, not before.
+
+    Which wait is refused is a matter of chance, and hypothesis needs the same choices on a replay.
+    So no rule has a precondition, or draws from what the pool holds.
+    """
 
     @initialize(workers=st.integers(1, 3))
     def start(self, workers):
@@ -150,9 +154,10 @@ class WaitingPool(RuleBasedStateMachine):
     def at_their_gates(self):
         return [job for job in self.running if job.awaited is None]
 
-    @precondition(lambda self: not is_full(self))
     @rule()
     def submit(self):
+        if is_full(self):
+            return
         job = Waiter()
         job.task = self.pool.submit(job)
         self.jobs.append(job)
@@ -164,20 +169,18 @@ class WaitingPool(RuleBasedStateMachine):
         self.workers = workers
         self.pool.resize(workers)
 
-    @precondition(at_their_gates)
-    @rule(data=st.data())
-    def finish(self, data):
-        jobs = self.at_their_gates()
-        job = jobs[data.draw(st.integers(0, len(jobs) - 1))]
-        job.gate.open()
-        self.leave(job)
+    @rule(pick=st.integers(0, 5))
+    def finish(self, pick):
+        if jobs := self.at_their_gates():
+            job = jobs[pick % len(jobs)]
+            job.gate.open()
+            self.leave(job)
 
-    @precondition(lambda self: self.at_their_gates() and self.queued)
-    @rule(data=st.data())
-    def wait_for_a_queued_task(self, data):
-        job = self.at_their_gates()[0]
-        job.awaited = self.queued[data.draw(st.integers(0, len(self.queued) - 1))]
-        job.gate.open()
+    @rule(pick=st.integers(0, 5))
+    def wait_for_a_queued_task(self, pick):
+        if self.queued and (jobs := self.at_their_gates()):
+            jobs[0].awaited = self.queued[pick % len(self.queued)]
+            jobs[0].gate.open()
 
     def leave(self, job):
         assert job.task.exception(GUARD) is None
@@ -216,4 +219,4 @@ SEEDED = settings(derandomize=True, database=None, deadline=None)
 TestBoundedPool = BoundedPool.TestCase
 TestBoundedPool.settings = settings(SEEDED, max_examples=80, stateful_step_count=40)
 TestWaitingPool = WaitingPool.TestCase
-TestWaitingPool.settings = settings(SEEDED, max_examples=30, stateful_step_count=20)
+TestWaitingPool.settings = settings(SEEDED, max_examples=30, stateful_step_count=30)

@@ -121,6 +121,7 @@ def test_shutdown_now_releases_the_batches(make_pool, loop):
         in_thread(lambda: list(pool.map(int, [1]))),
     ]
     eventually(lambda: pool.stats().queued == len(calls))
+    wait_all_threads_blocked(*calls)  # A submit that has yet to return could still be rejected.
     pool.shutdown_now()
     assert all(call.get(GUARD)[0].cancelled() for call in calls[:2])
     for call in calls[2:4]:

@@ -79,12 +79,8 @@ def paused(pool, iterable):
     """Return a stream that has made two items, of which one is read, and that has no thread."""
     stream = unpinned(pool, iterable)
     next(stream)
-
-    def is_paused():
-        stats = pool.stats()
-        return stats.workers == 0 and (stats.completed >= 2 or pool.is_shutdown())
-
-    eventually(is_paused)
+    wait_all_threads_blocked()
+    eventually(lambda: pool.stats().workers == 0)
     return stream
 
 

@@ -2,7 +2,7 @@ import asyncio
 import concurrent.futures
 
 import pytest
-from support import GUARD, NEW_LOOPS, either, in_thread
+from support import FREE_THREADED, GUARD, NEW_LOOPS, either, in_thread
 
 from futuretask import DeadlockError, ExecutionError, FutureTask, State
 
@@ -80,4 +80,5 @@ def test_a_mirror_is_cancelled_when_the_loop_closes(new_loop, has_run, no_collec
     assert not task.done()
     loop.close()
     for mirror in (task, FutureTask.from_future(future)):
-        assert mirror.cancelled() and mirror.join(0)
+        # Without the GIL, the thread that looks for closed loops may be first, and still at work.
+        assert mirror.join(GUARD if FREE_THREADED else 0) and mirror.cancelled()

@@ -752,6 +752,18 @@ FAULTS = [
         GROUP,
         {"if stopped:": "if task._ft_has_stopped():"},
     ),
+    Fault(
+        "a failed task leaves the cancel to a thread that has only begun it",
+        "test_a_failure_keeps_a_queued_task_from_starting_whoever_sees_it_first",
+        GROUP,
+        {"(self._cancel_is_complete or": "(self._is_cancelled or"},
+    ),
+    Fault(
+        "a group takes its failures again after it has raised them",
+        "test_a_failure_that_the_block_raises_is_not_logged_as_well",
+        GROUP,
+        {"[] if self._has_reported else failures": "failures"},
+    ),
     # A wait on a condition
     Fault(
         "a waiter that has taken a notification raises all the same",

@@ -101,3 +101,35 @@ def test_a_failure_that_races_the_end_of_the_block_is_raised_once(
 
     endings = explore(Failing, [leave], lambda s: s.task.cancelled(), preemptions, within=within)
     assert endings == {False, cancel}
+
+
+def test_a_failure_keeps_a_queued_task_from_starting_whoever_sees_it_first(explore):
+    class FailingFirst(GroupOnAPool):
+        then = staticmethod(fail)
+
+        def __init__(self):
+            super().__init__()
+            self.group.submit(self.events.append, "ran")
+
+    def leave(s):
+        with pytest.raises(ExceptionGroup):
+            s.group.__exit__(None, None, None)
+
+    def check(s):
+        assert s.events == []
+
+    explore(FailingFirst, [leave], check, 2, within=["task_group"])
+
+
+def test_a_failure_that_the_block_raises_is_not_logged_as_well(explore, caplog):
+    class Failing(GroupOnAPool):
+        then = staticmethod(fail)
+
+    def leave(s):
+        with pytest.raises(ExceptionGroup):
+            s.group.__exit__(KeyError, KeyError(), None)
+
+    def check(s):
+        assert caplog.records == []
+
+    explore(Failing, [leave], check, 2, within=["task_group"])

@@ -70,7 +70,9 @@ class TaskGroup:
         self._failures: dict[int, Failure] = {}
         #: The tasks that the group has cancelled.
         self._cancelled_tasks: dict[int, Task] = {}
-        self._is_cancelled = self._timed_out = self._has_waited = False
+        #: The first is set as a cancel begins, and the second once it has reached every task.
+        self._is_cancelled = self._cancel_is_complete = False
+        self._timed_out = self._has_waited = self._has_reported = False
         self._timer: WaitList = {}
         self._token = object()
         return self
@@ -112,6 +114,7 @@ class TaskGroup:
             if not task.done():
                 self._cancelled_tasks[id(task)] = task
             cancel_and_interrupt(task)
+        self._cancel_is_complete = True
 
     def _add_and_start(self, task: Task) -> None:
         self._add(task)
@@ -157,7 +160,9 @@ class TaskGroup:
         stopped = task._ft_has_stopped()
         if (failure := task._ft_failure()) is not None:
             self._failures[id(failure)] = failure
-            if not self._is_cancelled:
+            # A cancel that another thread has only begun will not do, unless it has come as far as
+            # this task. Otherwise this worker could go on to a queued one.
+            if not (self._cancel_is_complete or id(task) in self._cancelled_tasks):
                 self.cancel()
         if stopped:
             self._tasks.pop(id(task), None)
@@ -277,11 +282,14 @@ class TaskGroup:
         return self._phase == "ended"
 
     def _take_failures(self) -> list[Failure]:
-        return [self._failures.pop(key) for key in copy_of(self._failures)]
+        failures = [self._failures.pop(key) for key in copy_of(self._failures)]
+        # A worker that is slow in `_update` can put back one that has been reported.
+        return [] if self._has_reported else failures
 
     def _raise_failures(self, own: BaseException | None) -> bool:
         """Raise what has gone wrong, unless that is only the block's `own` exception."""
         errors = [failure.read() for failure in self._take_failures()]
+        self._has_reported = True
         # Wrappers go last, so that a failure is kept in place of one that only passes it on.
         errors.sort(key=lambda error: type(error) is ExecutionError)
         failed = distinct(errors, self._is_echo)

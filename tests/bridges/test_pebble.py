@@ -386,6 +386,20 @@ def test_the_loop_does_not_take_the_kill_of_a_worker_for_its_own_sigterm(seconds
     assert output_of(with_forked_pool(source)) == ["True", "False"]
 
 
+def test_a_forked_worker_runs_its_initializer_and_blocks_no_signal():
+    source = """
+    def blocked():
+        return signal.pthread_sigmask(signal.SIG_BLOCK, []), os.environ["SET_UP"]
+
+    pool = pebble.ProcessPool(
+        1, 0, os.environ.__setitem__, ["SET_UP", "yes"], multiprocessing.get_context("fork")
+    )
+    with ExecutorAdapter(pool) as other:
+        print(*other.submit(blocked).result())
+    """
+    assert output_of(with_forked_pool(source)) == ["set() yes"]
+
+
 # A process runs this file before it opens the pool's locks. The replacement waits there for the
 # signal that stops it, and then goes on, as if that signal had come a moment later.
 SLOW_TO_START = """

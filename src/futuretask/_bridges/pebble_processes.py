@@ -1,7 +1,11 @@
 """Makes it safe for pebble to stop a process that is still starting, as one is after a kill."""
 
 import signal
+from dataclasses import replace
+from functools import partial
 from typing import Any
+
+from .._signals import with_cleanup
 
 
 def guard_forks(pool: Any) -> None:
@@ -11,32 +15,29 @@ def guard_forks(pool: Any) -> None:
     would take the worker's SIGTERM for its own, and shut down. So the signal is blocked from before
     the fork until the worker has let go of that descriptor.
     """
-    from multiprocessing.util import register_after_fork
-
     manager = pool._pool_manager.worker_manager
-    new_worker = manager.new_worker
+    new_worker, parameters = manager.new_worker, manager.worker_parameters
+
+    def in_the_worker(*args: object) -> None:
+        signal.set_wakeup_fd(-1)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
+        if parameters.initializer is not None:
+            parameters.initializer(*args)
+
+    def fork() -> None:
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+        new_worker()
 
     def guarded_new_worker() -> None:
-        if manager.mp_context.get_start_method() != "fork":
+        # Asked only now, since to ask is to fix the default start method for the whole program.
+        if manager.mp_context.get_start_method() == "fork":
+            manager.worker_parameters = replace(parameters, initializer=in_the_worker)
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, [])
+            with_cleanup(fork, partial(signal.pthread_sigmask, signal.SIG_SETMASK, mask))
+        else:
             new_worker()
-            return
-        fork = _Fork()  # multiprocessing drops the callback with this object.
-        register_after_fork(fork, _Fork.in_child)
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [])
-        try:
-            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
-            new_worker()
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     manager.new_worker = guarded_new_worker
-
-
-class _Fork:
-    def in_child(self) -> None:
-        signal.set_wakeup_fd(-1)
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
 
 
 def join_quietly(pool: Any) -> None:

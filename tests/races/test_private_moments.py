@@ -1,8 +1,10 @@
 """Moments that only private state can bring about: these hold our locks or swap our classes."""
 
 import asyncio
+import multiprocessing
 import operator
 import threading
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing, suppress
 from functools import partial
 from itertools import chain
@@ -12,7 +14,13 @@ import pytest
 from faults.points import every_point
 from support import GUARD, NEW_LOOPS, Gate, fail, in_thread, output_of, wait_all_threads_blocked
 
-from futuretask import FutureTask, ThreadPoolExecutor, WaitTimeoutError
+from futuretask import (
+    CancellationError,
+    ExecutorAdapter,
+    FutureTask,
+    ThreadPoolExecutor,
+    WaitTimeoutError,
+)
 from futuretask._streams.mapping import MapStream
 from futuretask._streams.stream import NOT_YET
 from futuretask._task.completions import Completions
@@ -157,3 +165,26 @@ def test_a_result_that_another_reader_takes_is_no_timeout_of_the_input(monkeypat
         second.open()
         more.open()
         assert (taken, reader.result(GUARD)) == ([1], [2])
+
+
+def test_a_chunked_map_that_is_half_closed_does_not_pass_for_a_whole_one(monkeypatch):
+    gate, close = Gate(), MapStream.close
+
+    def close_and_pause(stream):
+        monkeypatch.undo()
+        close(stream)
+        gate()
+
+    processes = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with ThreadPoolExecutor(3) as pool, ExecutorAdapter(processes) as adapter:
+        source = adapter.map(abs, pool.iterate(range(10_000)), chunksize=2, buffersize=2)
+        results = pool.map(abs, source, buffersize=1)
+        monkeypatch.setattr(MapStream, "close", close_and_pause)
+        closing_it = in_thread(source.close)
+        assert gate.started.wait(GUARD)
+        try:
+            with pytest.raises(CancellationError, match="closed"):
+                list(results)
+        finally:
+            gate.open()
+        closing_it.result(GUARD)

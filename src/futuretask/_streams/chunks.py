@@ -83,6 +83,8 @@ class Flattened(Stream[T]):
             if turn.take(wait):
                 chunk = [] if self._items else await self._chunks._next(wait)
                 if chunk is END or chunk is NOT_YET:
+                    if self._chunks._is_cut_short:  # `close` may not have marked this stream yet.
+                        self._is_cut_short = True
                     turn.give_back()
                     return chunk
                 self._items.extend(chunk)

@@ -20,6 +20,7 @@ from support import (
     Gate,
     eventually,
     fail,
+    in_thread,
     output_of,
     wait_all_threads_blocked,
 )
@@ -266,3 +267,26 @@ def test_a_burst_of_blocking_tasks_gets_a_worker_each(make_pool):
     tasks = [pool.submit(barrier.wait) for _ in range(20)]
     assert pool.stats().queued == 0
     assert sorted(task.result(GUARD) for task in tasks) == list(range(20))
+
+
+def test_the_pool_terminates_only_once_shutdown_now_has_cancelled_the_whole_queue(make_pool):
+    pool, callback = make_pool(1), Gate(deaf=True)
+    Gate().running_on(pool)
+    first, last = pool.submit(int), pool.submit(int)
+    first.add_done_callback(lambda _: callback())
+    stopping = in_thread(pool.shutdown_now)
+    assert callback.started.wait(GUARD)
+    waiting = in_thread(lambda: pool.await_termination(GUARD) and last.cancelled())
+    try:
+        wait_all_threads_blocked(waiting)
+    finally:
+        callback.open()
+    assert waiting.result(GUARD) and stopping.result(GUARD) == [first, last]
+
+
+def test_a_callback_of_shutdown_now_can_wait_for_the_termination(make_pool):
+    pool, seen = make_pool(1), []
+    Gate().running_on(pool)
+    pool.submit(int).add_done_callback(lambda _: seen.append(pool.await_termination(GUARD)))
+    pool.shutdown_now()
+    assert seen == [True]

@@ -9,6 +9,7 @@ from typing import Any, Literal
 from .._arguments import true_or_false
 from .._hooks.install import install_hooks
 from .._service.service import ExecutorService
+from .._signals import protect
 from .._stdlib import StdlibAttribute
 from .._task.future_task import FutureTask
 from .._waiting.timeouts import Timeout
@@ -138,7 +139,7 @@ class _QueueSize:
 
 def _threads_of(pool: Pool) -> set[object]:
     if pool.closed:  # The caller is likely to join them, and would miss any that came later.
-        pool.start_missing_workers()
+        protect(pool.start_missing_workers, pool.restore_workers)
     return {thread for thread in pool.threads.members() if thread.is_alive()}
 
 

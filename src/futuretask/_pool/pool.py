@@ -420,7 +420,16 @@ class Pool(RunState):
                 self.withdraw(task)
             self._wake_waiters()
 
-        return protect(take_back, cancel_queued)
+        def hold_off_the_end() -> list[Task]:
+            # The workers may be gone before we have cancelled the tasks that we took back.
+            self.busy_threads[request] = this_thread()
+            return protect(take_back, cancel_queued)
+
+        def allow_the_end() -> None:
+            self.busy_threads.pop(request, None)
+            self._wake_waiters()
+
+        return with_cleanup(hold_off_the_end, allow_the_end)
 
     def prepare_to_block(self) -> None:
         if self.workers.depends_on_this_thread():
@@ -437,7 +446,9 @@ class Pool(RunState):
         # Both are for good. A task or a worker that shows up later is about to be turned away.
         if self.closed and not self.queue.tasks and not self.producers:
             self._drained = True
-            if not (self.workers.all or self._caller_runs or self.producers):
+            # A callback or a signal handler must not wait for a `stop` that it has cut into.
+            stoppers = set(copy_of(self.busy_threads).values()) - {this_thread()}
+            if not (stoppers or self.workers.all or self._caller_runs or self.producers):
                 self._terminated = True
         return self._terminated
 
@@ -449,6 +460,7 @@ class Pool(RunState):
         taken = [worker.candidate for worker in self.workers.all]
         tasks = [*self.queue.snapshot(), *taken, *running]
         self._make_empty()
+        self.busy_threads.clear()
         self.abandon_producers()
         for task in tasks:
             # A body that has made the fork goes on.

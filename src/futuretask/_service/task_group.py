@@ -160,8 +160,8 @@ class TaskGroup:
         stopped = task._ft_has_stopped()
         if (failure := task._ft_failure()) is not None:
             self._failures[id(failure)] = failure
-            # A cancel that another thread has only begun will not do, unless it has come as far as
-            # this task. Otherwise this worker could go on to a queued one.
+            # A cancel that another thread has only begun will not do, unless it has got past the
+            # later tasks to this one. Otherwise this worker could go on to start one of them.
             if not (self._cancel_is_complete or id(task) in self._cancelled_tasks):
                 self.cancel()
         if stopped:

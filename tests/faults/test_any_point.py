@@ -197,12 +197,14 @@ def test_ctrl_c_while_an_interrupt_is_delivered_lets_the_body_leave():
         assert task.join(GUARD)
 
 
-def test_ctrl_c_in_shutdown_now_loses_no_queued_task():
+@pytest.mark.parametrize("cancel_queued", [True, False])
+def test_ctrl_c_in_shutdown_now_loses_no_queued_task(cancel_queued):
     for point in every_point():
         pool, gate = ThreadPoolExecutor(1), Gate()
         tasks = [gate.running_on(pool), pool.submit(int), pool.submit(int)]
         with suppress(KeyboardInterrupt):
-            point.cut(pool.shutdown_now, ctrl_c)
+            for task in point.cut(partial(pool.shutdown_now, cancel_queued=cancel_queued), ctrl_c):
+                task.cancel()
         gate.open()
         assert all(task.join(GUARD) for task in tasks)
         in_thread(pool.shutdown).result(GUARD)

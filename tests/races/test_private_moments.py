@@ -168,18 +168,18 @@ def test_a_result_that_another_reader_takes_is_no_timeout_of_the_input(monkeypat
 
 
 def test_a_chunked_map_that_is_half_closed_does_not_pass_for_a_whole_one(monkeypatch):
-    gate, close = Gate(), MapStream.close
+    gate = Gate()
 
-    def close_and_pause(stream):
+    def close_and_pause():
         monkeypatch.undo()
-        close(stream)
+        source._chunks.close()
         gate()
 
     processes = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
     with ThreadPoolExecutor(3) as pool, ExecutorAdapter(processes) as adapter:
         source = adapter.map(abs, pool.iterate(range(10_000)), chunksize=2, buffersize=2)
         results = pool.map(abs, source, buffersize=1)
-        monkeypatch.setattr(MapStream, "close", close_and_pause)
+        monkeypatch.setitem(vars(source._chunks), "close", close_and_pause)
         closing_it = in_thread(source.close)
         assert gate.started.wait(GUARD)
         try:

@@ -398,6 +398,8 @@ class Pool(RunState):
         queued: list[Task] = []
 
         def take_back() -> list[Task]:
+            # Hold off the end. The workers may be gone before we have cancelled what we take back.
+            self.busy_threads[request] = this_thread()
             # First stop the workers from taking more. One that an interrupt sets free could
             # otherwise start a queued task while we are still handing back those ahead of it.
             self._stopping = True
@@ -420,16 +422,11 @@ class Pool(RunState):
                 self.withdraw(task)
             self._wake_waiters()
 
-        def hold_off_the_end() -> list[Task]:
-            # The workers may be gone before we have cancelled the tasks that we took back.
-            self.busy_threads[request] = this_thread()
-            return protect(take_back, cancel_queued)
-
         def allow_the_end() -> None:
             self.busy_threads.pop(request, None)
             self._wake_waiters()
 
-        return with_cleanup(hold_off_the_end, allow_the_end)
+        return protect(partial(with_cleanup, take_back, allow_the_end), cancel_queued)
 
     def prepare_to_block(self) -> None:
         if self.workers.depends_on_this_thread():

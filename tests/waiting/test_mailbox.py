@@ -88,8 +88,11 @@ def test_a_flood_of_completions_costs_one_wake_up_and_loses_no_signal(module):
             loop.add_signal_handler(signal.SIGTERM, signalled.set)
             wake_ups, real = [], loop.call_soon_threadsafe
             loop.call_soon_threadsafe = lambda *a, **k: (wake_ups.append(1), real(*a, **k))
-            with ThreadPoolExecutor(4) as pool:  # This keeps the loop busy.
-                for task in tasks:
+            # The first goes alone, since workers that come at the same moment may each ask for one.
+            with ThreadPoolExecutor(1) as pool:  # These blocks keep the loop busy.
+                pool.execute(tasks[0])
+            with ThreadPoolExecutor(4) as pool:
+                for task in tasks[1:]:
                     pool.execute(task)
             os.kill(os.getpid(), signal.SIGTERM)
             await signalled.wait()

@@ -391,6 +391,7 @@ def test_a_forked_worker_runs_its_initializer_and_blocks_no_signal():
     def blocked():
         return signal.pthread_sigmask(signal.SIG_BLOCK, []), os.environ["SET_UP"]
 
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])  # Whatever started the tests may block some.
     pool = pebble.ProcessPool(
         1, 0, os.environ.__setitem__, ["SET_UP", "yes"], multiprocessing.get_context("fork")
     )

@@ -183,7 +183,7 @@ def test_a_chunked_map_that_is_half_closed_does_not_pass_for_a_whole_one(monkeyp
         closing_it = in_thread(source.close)
         assert gate.started.wait(GUARD)
         try:
-            with pytest.raises(CancellationError, match="closed"):
+            with pytest.raises(CancellationError, match=r"closed (before its end|while this read)"):
                 list(results)
         finally:
             gate.open()

@@ -28,7 +28,7 @@ async def main():
         partial(ask, "south", 60, works=True),
         partial(ask, "east", 0.2, works=True),
     ]
-    async with ThreadPoolExecutor(2) as pool:
+    async with ThreadPoolExecutor(2) as pool:  # East is asked once north has failed.
         answer = await pool.invoke_any(replicas, timeout=30)
     print("answer:", answer)
 

@@ -68,7 +68,7 @@ class Server:
             shutil.rmtree(self.folder, ignore_errors=True)
 
     def reserve_port(self):
-        """While a socket is bound and not listening, Linux gives its port only to who names it."""
+        """Keeps a port bound, so that Linux offers it to nobody else. The server can still bind."""
         self.reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         self.reservation.bind((HOST, 0))
         port = self.reservation.getsockname()[1]

@@ -29,7 +29,7 @@ def guard_forks(pool: Any) -> None:
         new_worker()
 
     def guarded_new_worker() -> None:
-        # Asked only now, since to ask is to fix the default start method for the whole program.
+        # Asked only now, since asking would make the program's own `set_start_method` fail.
         if manager.mp_context.get_start_method() == "fork":
             manager.worker_parameters = replace(parameters, initializer=in_the_worker)
             mask = signal.pthread_sigmask(signal.SIG_BLOCK, [])
